@@ -1,0 +1,1 @@
+"""The watermark format and its mathematics: numpy only, no torch and no MarkLLM."""
