@@ -1,0 +1,1 @@
+"""The detectors: token ids in, evidence out."""

@@ -1,0 +1,112 @@
+"""Weighs one corridor: its evidence, its payload and its likeliest alignment."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from markllm_brew.detection import estimate
+from markllm_brew.detection.align.corridor import Corridor
+from markllm_brew.detection.align.lanes import Lanes
+from markllm_brew.detection.align.priors import CHANNELS, CONTRAST
+from markllm_brew.detection.estimate import Estimate, log_sum
+
+_STEPS = [channel.steps() for channel in CHANNELS]
+_LOG_WEIGHTS = np.log([channel.weight for channel in CHANNELS])[:, None]
+_LOG_2 = math.log(2)
+
+# A spread payload is read from this many tokens of a passage, which holds 64 bits several times over.
+_DECODED_TOKENS = 4096
+
+
+@dataclass
+class Passage:
+    corridor: Corridor
+    lanes: Lanes
+    channel: int
+    log_evidence: float
+    estimate: Estimate
+    symbols: tuple[np.ndarray, np.ndarray] | None = None  # of a spread payload: block numbers and posteriors
+
+    @cached_property
+    def alignment(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The tokens that the likeliest path matches, their stream positions, and whether each agrees."""
+        corridor = self.corridor
+        if self.lanes.payload is None:
+            corridor = corridor.designated(self.lanes, self.estimate.payload)
+        path = corridor.best_path(_STEPS[self.channel])
+        rows = np.flatnonzero(path >= 0)
+        agrees = corridor.observed[rows, path[rows] - corridor.origin - corridor.low[rows]] > 0
+        return corridor.start + rows, path[rows], agrees
+
+    @property
+    def span(self) -> tuple[int, int]:
+        tokens = self.alignment[0]
+        return int(tokens[0]), int(tokens[-1]) + 1
+
+
+def weigh(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
+    if lanes.payload is not None:
+        return _weigh_candidate(corridor, lanes, lanes.payload, claim)
+    return (_weigh_spread if lanes.mix else _weigh_every_payload)(corridor, lanes, claim)
+
+
+def _by_channel(corridor: Corridor, lanes: Lanes) -> np.ndarray:
+    """Log evidence [channels, lanes], priors included."""
+    return np.stack([corridor.log_evidence(lanes, steps) for steps in _STEPS]) + _LOG_WEIGHTS
+
+
+def _bounded(log_evidence: float, found: Estimate, bits: int, claim: int | None) -> float:
+    """One payload's evidence pays for all the others, unless it was claimed: then it must also outdo them."""
+    return log_evidence - bits * _LOG_2 if claim is None else min(log_evidence, found.log_support(bits))
+
+
+def _weigh_every_payload(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
+    bits = lanes.tables.placement.payload_bits
+    table = np.maximum(_by_channel(corridor, lanes), -1e3)
+    by_payload = np.logaddexp.reduce(table, axis=0)
+    found = estimate.from_payloads(by_payload, claim)
+    if claim is None:
+        log_evidence = log_sum(by_payload)
+    else:
+        log_evidence = _bounded(by_payload[claim] + bits * _LOG_2, found, bits, claim)
+    return Passage(corridor, lanes, int(table[:, found.payload].argmax()), log_evidence, found)
+
+
+def _weigh_spread(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
+    """Half the prior is on blocks with any symbols, which shows presence even where the payload is lost."""
+    placement = lanes.tables.placement
+    any_symbols = np.logaddexp.reduce(_by_channel(corridor, lanes), axis=1)
+    channel = int(any_symbols.argmax())
+    symbols = corridor.head(_DECODED_TOKENS).symbol_posteriors(lanes, _STEPS[channel])
+    found = estimate.from_symbols(placement.framing, *symbols, claim)
+    designated = _by_channel(corridor.designated(lanes, found.payload), Lanes.of_payload(lanes.tables, found.payload))
+    log_evidence = _bounded(log_sum(designated), found, placement.payload_bits, claim)
+    if claim is None:
+        log_evidence = np.logaddexp(log_evidence, log_sum(any_symbols)) - _LOG_2
+    return Passage(corridor, lanes, channel, log_evidence, found, symbols)
+
+
+def _weigh_candidate(corridor: Corridor, lanes: Lanes, payload: int, claim: int | None) -> Passage:
+    """For a code too wide for lanes: verifies one payload, then asks the aligned bits about its rivals."""
+    placement = lanes.tables.placement
+    corridor = corridor.designated(lanes, payload)
+    table = _by_channel(corridor, lanes)
+    passage = Passage(corridor, lanes, int(table.argmax()), 0.0, Estimate(payload, 0.0))
+    tokens, positions, agrees = (part[:_DECODED_TOKENS] for part in passage.alignment)
+    blocks, phases = np.divmod(positions, placement.code.n)
+    observed = placement.codewords(payload, np.arange(blocks[0], blocks[-1] + 1))[blocks - blocks[0], phases] ^ ~agrees
+    contrast = _STEPS[passage.channel][corridor.roles[tokens - corridor.start], CONTRAST]
+    log_odds = 2 * np.arctanh(contrast) * (1 - 2.0 * observed)
+    passage.estimate = estimate.from_stream_bits(placement, positions, log_odds, payload)
+    passage.log_evidence = _bounded(log_sum(table), passage.estimate, placement.payload_bits, claim)
+    return passage
+
+
+def pooled_estimate(passages: list[Passage], claim: int | None) -> Estimate:
+    """A spread payload from several passages. A block seen twice counts once: it may be the same text again."""
+    blocks, posteriors = map(np.concatenate, zip(*(each.symbols for each in passages if each.symbols), strict=True))
+    surest_first = np.argsort(-posteriors.max(axis=1))
+    kept = surest_first[np.unique(blocks[surest_first], return_index=True)[1]]
+    return estimate.from_symbols(passages[0].lanes.tables.placement.framing, blocks[kept], posteriors[kept], claim)

@@ -1,0 +1,181 @@
+"""The paper's detector: at each global offset, vote for a payload and count the blocks that match its codewords."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from markllm_brew.core import bounds
+from markllm_brew.core.codes import to_signs
+from markllm_brew.core.settings import Settings
+from markllm_brew.detection import estimate
+from markllm_brew.detection.result import NOT_SCORED, Block, Evidence, bounded_probability
+from markllm_brew.detection.stream import StreamTables
+from markllm_brew.detection.unscrambled import mean_match_rate
+
+_TYPICAL_ERROR = 0.12
+_BIT_LOG_ODDS = math.log((1 - _TYPICAL_ERROR) / _TYPICAL_ERROR)
+_BLOCKS_PER_CHUNK = 64
+
+
+class _Framed(NamedTuple):
+    """The whole blocks at one offset, where token t has stream position t + shift."""
+
+    shift: int
+    blocks: np.ndarray  # int[M]
+    words: np.ndarray  # uint8[M, n], with mask and pad removed
+
+
+class _Verified(NamedTuple):
+    framed: _Framed
+    payload: int
+    agrees: np.ndarray  # bool[M, n]
+    matched: np.ndarray  # bool[M]
+
+    @property
+    def score(self) -> float:
+        """The matches, graded by the share of agreeing bits, which stays below 1."""
+        return int(self.matched.sum()) + int(self.agrees.sum()) / (self.agrees.size + 1)
+
+
+class WindowDetector:
+    """With `detector: "any_codeword"` a block matches whenever it decodes, as in the paper's ablation."""
+
+    def __init__(self, settings: Settings, tables: StreamTables) -> None:
+        self._settings = settings
+        self._tables = tables
+        self._placement = tables.placement
+        self._code = code = tables.placement.code
+        self._accepts_any = settings.detector == "any_codeword"
+        self._accepted = 1 << code.k if self._accepts_any else 1
+        self._rate = self._accepted * bounds.designated_rate(code.n, code.t)
+        symbol_bits = min(code.k, settings.payload_bits)
+        is_narrow = symbol_bits <= estimate.MAX_ENUMERATED_BITS
+        self._signs = to_signs(code.encode_all(np.arange(1 << symbol_bits)).T) if is_narrow else None
+
+    def nominal_flags(self, ids: np.ndarray, payload: int) -> np.ndarray:
+        return self._tables.nominal_flags(ids, payload)
+
+    def detect(self, ids: np.ndarray, roles: np.ndarray, claim: int | None = None, share: float = 1.0) -> Evidence:
+        flags = np.full(len(ids), NOT_SCORED, np.int8)
+        framings = self._frame(ids)
+        if not framings:
+            return Evidence(0.0, 1.0, False, flags)
+        verified = self._verify(framings, claim)
+        best = max(verified, key=lambda each: each.score)
+        matches = int(best.matched.sum())
+        chance = sum(bounds.match_tail(len(each.blocks), matches, rate) for each, rate in self._rates(ids, framings))
+        chance *= self._payloads_searched(claim is None) / share
+        p_value = bounded_probability(math.log(chance) if chance else -math.inf)
+        if self._settings.uses_paper_rule:
+            is_watermarked = any(each.matched.sum() >= self._required(len(each.matched)) for each in verified)
+        else:
+            is_watermarked = p_value <= self._settings.max_fpr
+
+        n, starts = self._code.n, best.framed.blocks * self._code.n - best.framed.shift
+        flags[starts[0] : starts[-1] + n] = best.agrees.ravel()
+        columns = best.framed.blocks, starts, starts + n, n - best.agrees.sum(axis=1), best.matched
+        blocks = [Block(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+        span = (int(starts[best.matched][0]), int(starts[best.matched][-1]) + n) if matches else None
+        confidence = self._confidence(best, len(framings), claim is not None) if matches else 0.0
+        return Evidence(best.score, p_value, is_watermarked, flags, best.payload, confidence, span, blocks)
+
+    def rule_rate(self, tokens: int, *, blind: bool) -> float:
+        """A bound on the false-positive rate of the paper's rule, for texts of this length."""
+        counts = Counter(len(self._whole_blocks(tokens, shift)) for shift in self._shifts())
+        tails = [times * bounds.match_tail(count, self._required(count), self._rate) for count, times in counts.items()]
+        return min(1.0, sum(tails) * self._payloads_searched(blind))
+
+    def _payloads_searched(self, blind: bool) -> int:
+        return 1 << self._settings.payload_bits if blind and not self._accepts_any else 1
+
+    def _required(self, blocks: int) -> int:
+        return self._settings.min_matches or max(1, math.ceil((self._settings.match_ratio or 0) * blocks - 1e-9))
+
+    def _shifts(self) -> range:
+        return range(-self._settings.max_shift, self._settings.max_shift + 1)
+
+    def _whole_blocks(self, tokens: int, shift: int) -> range:
+        return range(max(0, -(-shift // self._code.n)), (tokens + shift) // self._code.n)
+
+    def _frame(self, ids: np.ndarray) -> list[_Framed]:
+        n, reach = self._code.n, self._settings.max_shift
+        total = (len(ids) + reach) // n
+        # Row j holds the bits, in block j's partition, of every token that some offset puts in block j.
+        padded = np.zeros(len(ids) + 3 * reach, np.int64)
+        padded[reach : reach + len(ids)] = ids
+        rows, offsets = np.empty((total, n + 2 * reach), np.uint8), np.empty((total, n), np.uint8)
+        for first in range(0, total, _BLOCKS_PER_CHUNK):
+            stop = min(first + _BLOCKS_PER_CHUNK, total)
+            bits, offsets[first:stop] = self._tables.lookup(padded[first * n : stop * n + 2 * reach], first, stop)
+            local = np.arange(stop - first)[:, None]
+            rows[first:stop] = bits[local * n + np.arange(n + 2 * reach), local]
+        framings = []
+        for shift in self._shifts():
+            if whole := self._whole_blocks(len(ids), shift):
+                words = rows[whole.start : whole.stop, reach - shift : reach - shift + n]
+                words = words ^ offsets[whole.start : whole.stop]
+                framings.append(_Framed(shift, np.arange(whole.start, whole.stop), words))
+        return framings
+
+    def _verify(self, framings: list[_Framed], claim: int | None) -> list[_Verified]:
+        all_symbols, all_errors = self._code.decode_all(np.concatenate([each.words for each in framings]))
+        codewords: dict[int, np.ndarray] = {}
+        every_block = np.arange(framings[-1].blocks[-1] + 1)
+        verified, start = [], 0
+        for framed in framings:
+            rows = slice(start, start := start + len(framed.blocks))
+            symbols, errors = all_symbols[rows], all_errors[rows]
+            decodes = errors >= 0
+            payload = claim or 0
+            if claim is None and decodes.any():
+                payload = self._elect(framed, symbols, errors)
+            if payload not in codewords:
+                codewords[payload] = self._placement.codewords(payload, every_block)
+            agrees = framed.words == codewords[payload][framed.blocks]
+            matched = decodes if self._accepts_any else agrees.sum(axis=1) >= self._code.n - self._code.t
+            verified.append(_Verified(framed, payload, agrees, matched))
+        return verified
+
+    def _elect(self, framed: _Framed, symbols: np.ndarray, errors: np.ndarray) -> int:
+        framing, decodes = self._placement.framing, errors >= 0
+        if framing.is_spread and self._signs is not None and decodes.sum() * framing.k * 2 >= framing.bits:
+            return self._estimate_spread(framed, None).payload
+        return estimate.vote(framing, framed.blocks[decodes], symbols[decodes], errors[decodes])
+
+    def _rates(self, ids: np.ndarray, framings: list[_Framed]) -> list[tuple[_Framed, float]]:
+        """Each offset with a bound on the chance that one of its blocks matches."""
+        if self._settings.scramble:
+            return [(each, self._rate) for each in framings]
+        rates = []
+        for each in framings:
+            start = int(each.blocks[0]) * self._code.n - each.shift
+            tokens = ids[start : start + each.words.size].reshape(each.words.shape)
+            rates.append((each, mean_match_rate(self._placement, tokens, accepted=self._accepted)))
+        return rates
+
+    def _block_likelihoods(self, words: np.ndarray) -> np.ndarray:
+        """log[M, symbols] against unmarked text; a block is as likely to be out of step as not."""
+        agreeing = (to_signs(words) @ self._signs + self._code.n) / 2
+        aligned = agreeing * _BIT_LOG_ODDS + self._code.n * math.log(2 * _TYPICAL_ERROR)
+        return np.logaddexp(aligned.astype(np.float64), 0) - math.log(2)
+
+    def _estimate_spread(self, framed: _Framed, claim: int | None) -> estimate.Estimate:
+        likelihood = self._block_likelihoods(framed.words)
+        posterior = np.exp(likelihood - likelihood.max(axis=1, keepdims=True))
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        return estimate.from_symbols(self._placement.framing, framed.blocks, posterior, claim)
+
+    def _confidence(self, best: _Verified, offsets: int, is_claimed: bool) -> float:
+        framed, bits = best.framed, self._settings.payload_bits
+        if self._signs is None:
+            positions = (framed.blocks[best.matched, None] * self._code.n + np.arange(self._code.n)).ravel()
+            log_odds = _BIT_LOG_ODDS * to_signs(framed.words[best.matched]).ravel()
+            return estimate.from_stream_bits(self._placement, positions, log_odds, best.payload).confidence
+        if self._placement.framing.is_spread:
+            found = self._estimate_spread(framed, best.payload if is_claimed else None)
+            return found.confidence if found.payload == best.payload else 0.0
+        # The paper's rule also flags human text, so "no watermark at all" stays among the rivals.
+        likelihood = self._block_likelihoods(framed.words).sum(axis=0)
+        return estimate.from_payloads(likelihood, best.payload, math.log(offsets << bits)).confidence
