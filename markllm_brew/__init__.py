@@ -1,0 +1,31 @@
+"""BREW, a multi-bit text watermark. Importing this package registers "BREW" with MarkLLM's AutoWatermark."""
+
+import importlib
+from typing import Any
+
+from markllm_brew.compat import register
+from markllm_brew.errors import BREWError, ConfigError, PayloadError, TextTooLongError
+
+__version__ = "0.1.0"
+
+# Imported on first use: torch and numba take seconds to load, and the command line often needs neither.
+_LAZY = {
+    "BREW": "brew",
+    "BREWConfig": "config",
+    "BREWLogitsProcessor": "processor",
+    "BREWUtils": "utils",
+    "BatchDetector": "batch",
+    "Detector": "detector",
+    "load_model": "models",
+    "load_tokenizer": "models",
+}
+__all__ = ["BREWError", "ConfigError", "PayloadError", "TextTooLongError", *_LAZY]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+register()
