@@ -55,7 +55,9 @@ class Detector:
         self._encoder = TextEncoder(tokenizer)
         self._detector = token_detector(settings, self._encoder.vocab_size)
         # A text shorter than this would usually be missed, so finding nothing in it means little.
-        self.min_tokens = math.ceil((min(settings.payload_bits, 16) + 4 - math.log2(settings.max_fpr)) / _BITS_PER_TOKEN)
+        self.min_tokens = math.ceil(
+            (min(settings.payload_bits, 16) + 4 - math.log2(settings.max_fpr)) / _BITS_PER_TOKEN
+        )
         if isinstance(self._detector, WindowDetector) and settings.uses_paper_rule:
             blind, known = (self._detector.rule_rate(200, blind=blind) for blind in (True, False))
             warnings.warn(

@@ -1,4 +1,4 @@
-"""The detector for context placement. Distinct pairs have independent fair bits, so their agreement has an exact tail."""
+"""The detector for context placement. Distinct pairs have independent fair bits, which gives an exact tail."""
 
 import math
 from collections.abc import Iterator

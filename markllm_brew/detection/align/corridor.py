@@ -42,7 +42,9 @@ class Corridor:
         before = _follow(lanes, ids[back], roles[back], anchor.position, direction=-1)
         after = _follow(lanes, ids[anchor.token :], roles[anchor.token :], anchor.position, direction=1)
         start = anchor.token + 1 - len(before)
-        return cls.along(*_extended(start, np.append(before[::-1], after[1:]), _MARGIN, len(ids)), lanes, ids, roles, _WIDTH)
+        return cls.along(
+            *_extended(start, np.append(before[::-1], after[1:]), _MARGIN, len(ids)), lanes, ids, roles, _WIDTH
+        )
 
     @classmethod
     def along(
@@ -82,7 +84,9 @@ class Corridor:
         n = lanes.tables.n
         blocks = self.origin // n + np.arange(-(-len(self.stream_starts) // n))
         expected = to_signs(lanes.tables.placement.codewords(payload, blocks)).astype(np.int8).ravel()
-        return replace(self, observed=self.observed * np.lib.stride_tricks.sliding_window_view(expected, self.width)[self.low])
+        return replace(
+            self, observed=self.observed * np.lib.stride_tricks.sliding_window_view(expected, self.width)[self.low]
+        )
 
     def log_evidence(self, lanes: Lanes, steps: np.ndarray) -> np.ndarray:
         """float[lanes], each with its prior of 1 / lanes."""

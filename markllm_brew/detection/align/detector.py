@@ -42,7 +42,9 @@ class AlignDetector:
         log_evidence = best.log_evidence + math.log(share) if best else -math.inf
         evidence = Evidence.from_log_evidence(log_evidence, max_fpr=self._settings.max_fpr, tokens=len(ids))
         if best and evidence.is_watermarked:
-            self._describe(evidence, self._join(best, [each for each in passages if each.log_evidence >= enough], claim))
+            self._describe(
+                evidence, self._join(best, [each for each in passages if each.log_evidence >= enough], claim)
+            )
         return evidence
 
     def _lanes(self, ids: np.ndarray, claim: int | None) -> list[Lanes]:

@@ -68,13 +68,15 @@ def _advance(
         here, there, expects = np.uint64(row + PAD), np.uint64(same - PAD), np.uint64(phase)
         one, two, three, four = there + np.uint64(1), there + np.uint64(2), there + np.uint64(3), there + np.uint64(4)
         for lane in range(np.uint64(lanes)):
-            arriving = shared + w0 * old[three, lane] + w1 * old[two, lane] + w2 * old[one, lane] + w3 * old[there, lane]
+            arriving = (
+                shared + w0 * old[three, lane] + w1 * old[two, lane] + w2 * old[one, lane] + w3 * old[there, lane]
+            )
             weight = arriving * (_ONE + lean * signs[expects, lane]) + inserted * old[four, lane]
             weight = weight if weight > _NEGLIGIBLE else _NOTHING
             new[here, lane] = weight
             row_total += weight
         new_totals[here] = row_total
-        total += row_total
+        total += float(row_total)
         if row_total > heaviest:
             heaviest, heaviest_row = row_total, row
         phase = phase + 1 if phase + 1 < n else 0

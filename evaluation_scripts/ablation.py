@@ -1,0 +1,6 @@
+"""Designated verification and window shifting, apart and together. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("ablation")

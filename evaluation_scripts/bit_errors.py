@@ -1,0 +1,6 @@
+"""Bit error rate by delta. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("bit_errors")

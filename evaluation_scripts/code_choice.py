@@ -1,0 +1,6 @@
+"""The codes that were tried for long payloads."""
+
+from markllm_brew.cli.scripts import code_choice
+
+if __name__ == "__main__":
+    code_choice()

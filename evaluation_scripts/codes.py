@@ -1,0 +1,6 @@
+"""The paper's three BCH codes. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("codes")

@@ -1,0 +1,6 @@
+"""BREW's placements under each edit. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("edits")

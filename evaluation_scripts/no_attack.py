@@ -1,0 +1,6 @@
+"""No attack: naive against designated, soft against hard. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("no_attack")

@@ -1,0 +1,6 @@
+"""Paraphrase by the model given with --paraphraser. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("paraphrase")

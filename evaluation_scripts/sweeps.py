@@ -1,0 +1,6 @@
+"""Sweeps of s_max and delta. Takes the options of `markllm-brew compare`."""
+
+from markllm_brew.cli.scripts import experiment
+
+if __name__ == "__main__":
+    experiment("sweeps")

@@ -1,0 +1,89 @@
+"""Runs the detector over a stream of records, in order and in bounded memory."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from markllm_brew.cli.records import Record
+from markllm_brew.cli.verdict import ERROR, verdict_of
+from markllm_brew.detector import Detector
+from markllm_brew.errors import BREWError
+
+Outcome = dict[str, Any]
+
+_CHUNK_RECORDS = 64
+_CHUNK_CHARACTERS = 200_000
+_CHUNKS_AHEAD_PER_JOB = 3
+
+
+@dataclass(frozen=True)
+class Scanner:
+    detector: Detector
+    claim: int | None
+
+    def judge(self, record: Record) -> Outcome:
+        outcome: Outcome = {"source": record.source, "line": record.line}
+        try:
+            if record.error:
+                raise BREWError(record.error)
+            result = self.detector.detect(record.text, self.claim)
+        except BREWError as error:
+            return outcome | {"verdict": ERROR, "error": str(error)}
+        outcome |= {"verdict": verdict_of(result, self.detector.min_tokens), **result}
+        outcome["payload_bits"] = self.detector.settings.payload_bits
+        return outcome if self.claim is None else outcome | {"claimed_payload": self.claim}
+
+    def scan(self, records: Iterable[Record], jobs: int) -> Iterator[tuple[Record, Outcome]]:
+        if jobs == 1:
+            yield from ((record, self.judge(record)) for record in records)
+            return
+        pending: deque[tuple[list[Record], Future[list[Outcome]]]] = deque()
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker, (self,))
+        try:
+            for chunk in _chunks(records):
+                pending.append((chunk, pool.submit(_judge_chunk, chunk)))
+                if len(pending) >= jobs * _CHUNKS_AHEAD_PER_JOB:
+                    done, outcomes = pending.popleft()
+                    yield from zip(done, outcomes.result(), strict=True)
+            for done, outcomes in pending:
+                yield from zip(done, outcomes.result(), strict=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _chunks(records: Iterable[Record]) -> Iterator[list[Record]]:
+    chunk, size = [], 0
+    for record in records:
+        chunk.append(record)
+        size += len(record.text)
+        if len(chunk) == _CHUNK_RECORDS or size >= _CHUNK_CHARACTERS:
+            yield chunk
+            chunk, size = [], 0
+    if chunk:
+        yield chunk
+
+
+_worker: dict[str, Scanner] = {}
+
+
+def _start_worker(scanner: Scanner) -> None:
+    _worker["scanner"] = scanner
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles it
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A killed parent cannot shut its pool down."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _judge_chunk(chunk: list[Record]) -> list[Outcome]:
+    return [_worker["scanner"].judge(record) for record in chunk]

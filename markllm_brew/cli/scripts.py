@@ -1,0 +1,87 @@
+"""The entry points of evaluation_scripts/."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from markllm_brew.cli.common import positive
+from markllm_brew.errors import BREWError
+
+if TYPE_CHECKING:
+    from markllm_brew.evaluation.experiments.table import Table
+
+
+def experiment(name: str) -> None:
+    from markllm_brew.cli.main import main
+
+    sys.exit(main(["compare", "--preset=full", "--experiments", name, f"--output=results/{name}", *sys.argv[1:]]))
+
+
+def speed() -> None:
+    with _parsed(_parser()) as arguments:
+        from markllm_brew.evaluation.benchmarks.speed import speed_tables
+
+        _print(*speed_tables(arguments.model, arguments.data))
+
+
+def false_positives() -> None:
+    from markllm_brew.evaluation.benchmarks.false_positives import CONFIGS, false_positive_table
+    from markllm_brew.evaluation.datasets import load_dataset
+    from markllm_brew.models import load_tokenizer
+
+    parser = _parser()
+    parser.add_argument("--pairs", type=positive, default=200_000, help="for each detector (default: %(default)s)")
+    parser.add_argument("--jobs", type=positive, default=2, help="default: %(default)s")
+    parser.add_argument("--detectors", nargs="+", choices=list(CONFIGS), default=list(CONFIGS))
+    with _parsed(parser) as arguments:
+        tokenizer = load_tokenizer(arguments.model)
+        human = load_dataset(arguments.data, tokenizer).natural_texts
+        _print(
+            false_positive_table(
+                tokenizer, human, names=arguments.detectors, pairs=arguments.pairs, jobs=arguments.jobs
+            )
+        )
+
+
+def scan_speed() -> None:
+    from markllm_brew.evaluation.benchmarks.scan import scan_table
+    from markllm_brew.evaluation.datasets import load_dataset
+    from markllm_brew.models import load_tokenizer
+
+    parser = _parser()
+    parser.add_argument("--texts", type=positive, default=3000, help="in the smaller corpus (default: %(default)s)")
+    with _parsed(parser) as arguments:
+        texts = load_dataset(arguments.data, load_tokenizer(arguments.model)).natural_texts
+        _print(scan_table(arguments.model, texts, arguments.texts))
+
+
+def code_choice() -> None:
+    with _parsed(_parser()) as arguments:
+        from markllm_brew.evaluation.benchmarks.code_choice import code_choice_table
+        from markllm_brew.evaluation.presets import Setup
+        from markllm_brew.evaluation.study import Study
+
+        _print(code_choice_table(Study(Setup(model=arguments.model, data=arguments.data))))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--model", default="smollm2", help="hub name or folder (default: %(default)s)")
+    parser.add_argument("--data", default="builtin", help="human text, as for `markllm-brew compare`")
+    return parser
+
+
+@contextmanager
+def _parsed(parser: argparse.ArgumentParser) -> Iterator[argparse.Namespace]:
+    try:
+        yield parser.parse_args()
+    except BREWError as error:
+        parser.exit(2, f"error: {error}\n")
+
+
+def _print(*tables: "Table") -> None:
+    from markllm_brew.evaluation.report.files import as_markdown
+
+    print("\n".join(map(as_markdown, tables)))

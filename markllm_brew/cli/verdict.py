@@ -1,0 +1,48 @@
+"""A scan's outcomes in plain words."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+WATERMARKED, NOT_FOUND, TOO_SHORT, ERROR = "watermarked", "not_found", "too_short", "error"
+
+
+def verdict_of(result: Mapping[str, Any], min_tokens: int) -> str:
+    if result["is_watermarked"]:
+        return WATERMARKED
+    return TOO_SHORT if result["num_tokens"] < min_tokens else NOT_FOUND
+
+
+def location(outcome: Mapping[str, Any]) -> str:
+    return f"{outcome['source']}, line {outcome['line']}" if outcome["line"] else str(outcome["source"])
+
+
+def in_words(outcome: Mapping[str, Any]) -> str:
+    verdict, claim = outcome["verdict"], outcome.get("claimed_payload")
+    if verdict == ERROR:
+        return f"error: {outcome['error']}"
+    if verdict == TOO_SHORT:
+        return f"too short to say ({outcome['num_tokens']} tokens)"
+    if verdict == NOT_FOUND:
+        found = "no watermark found" if claim is None else f"no watermark with payload {claim} found"
+        return f"{found} (p = {outcome['p_value']:.2g}, {outcome['num_tokens']} tokens)"
+    payload = outcome["payload"]
+    if payload is not None:
+        named = f", payload {payload} ({payload:#x})"
+    else:
+        named = ", but the payload cannot be read with certainty" if outcome["payload_bits"] else ""
+    where = " in characters {} to {}".format(*outcome["span"]) if outcome["span"] else ""
+    bound = f"Text written without the key scores this high with chance at most {outcome['p_value']:.1e}."
+    return f"watermarked{where}{named}. {bound}"
+
+
+def summary(counts: Counter[str], max_fpr: float | None) -> str:
+    scanned = counts[WATERMARKED] + counts[NOT_FOUND] + counts[TOO_SHORT]
+    text = (
+        f"{counts.total():,} records: {counts[WATERMARKED]:,} watermarked, "
+        f"{counts[NOT_FOUND]:,} with no watermark found, "
+        f"{counts[TOO_SHORT]:,} too short to say, {counts[ERROR]:,} unreadable. "
+    )
+    if max_fpr is None:
+        return text + "The paper's rule is in use, so false alarms are not bounded by max_fpr and may be common."
+    return text + f"Among {scanned:,} unmarked texts, expect at most {scanned * max_fpr:.2g} false alarms on average."

@@ -1,0 +1,1 @@
+"""Compares watermarks on MarkLLM's pipelines. Needs the `eval` extra."""

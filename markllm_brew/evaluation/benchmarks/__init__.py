@@ -1,0 +1,1 @@
+"""Speed and false-positive measurements of BREW itself. None of them needs a language model."""

@@ -1,0 +1,1 @@
+"""The experiments. Each turns a Study into a Table."""

@@ -1,0 +1,82 @@
+"""BREW beside other watermarks, and BREW's own detectors under edits."""
+
+from tqdm import tqdm
+
+from markllm_brew.evaluation import named_edits as edit
+from markllm_brew.evaluation.experiments import lineup
+from markllm_brew.evaluation.experiments.table import Table
+from markllm_brew.evaluation.study import Study
+
+_COMMON_EDITS = (edit.NONE, edit.WHITESPACE, edit.QUARTER_CUT, edit.SAME_LENGTH, edit.LONGER, edit.DELETED, edit.HEAVY)
+_RARER_EDITS = (edit.PROMPT_KEPT, edit.MARKLLM_DELETED, edit.WORD_PROCESSOR, edit.PASTED)
+
+
+def side_by_side(study: Study) -> Table:
+    cells = [(method, name) for method in lineup.everyone(study) for name in _COMMON_EDITS]
+    rows = [row for cell in tqdm(cells, "side_by_side", leave=False) for row in study.measure(*cell, calibrate=True)]
+    return Table(
+        "Side by side",
+        "Share of texts detected with the exact payload, blind (with 0 bits: detected). Each watermark is shown under "
+        "its own rule and under a threshold calibrated on the other half of the human texts.",
+        rows,
+        ("watermark", "bits", "delta", "rule", "false_positives", "wrong_of_named"),
+        ("success",),
+        "edit",
+    )
+
+
+def edits(study: Study) -> Table:
+    deltas = [delta for delta in study.setup.deltas if delta >= 2]
+    methods = [build(delta) for build in (lineup.align, lineup.context) for delta in deltas]
+    cells = [(method, name) for method in methods for name in (*_COMMON_EDITS, *_RARER_EDITS)]
+    rows = [row for cell in tqdm(cells, "edits", leave=False) for row in study.measure(*cell)]
+    return Table(
+        "BREW under edits",
+        "Share detected with the exact 6-bit payload, blind, at p ≤ 1e-4. A pasted text counts only when the reported "
+        "span also overlaps the true one by 80% (IoU).",
+        [row | {"setting": f"{row['watermark']}, δ {row['delta']:g}"} for row in rows],
+        ("edit",),
+        ("success",),
+        "setting",
+    )
+
+
+def long_payloads(study: Study) -> Table:
+    tokens, long_tokens = study.setup.tokens, study.setup.long_tokens
+    settings = [(lineup.align(3.0, 32), tokens), (lineup.align(3.0, 64), long_tokens)]
+    settings += [(lineup.context(3.0, 20), tokens), (lineup.context(3.0, 32), tokens)]
+    names = (edit.NONE, edit.SAME_LENGTH, edit.LONGER, edit.WORD_PROCESSOR, edit.HALF_KEPT)
+    cells = [(method, name, length) for method, length in settings for name in names]
+    rows = [
+        row
+        for method, name, length in tqdm(cells, "long_payloads", leave=False)
+        for row in study.measure(method, name, tokens=length)
+    ]
+    return Table(
+        "Long payloads",
+        "Share with the exact payload / share detected at all, blind, at δ 3 and p ≤ 1e-4.",
+        rows,
+        ("watermark", "bits", "tokens", "false_positives", "wrong_of_named"),
+        ("exact", "tpr"),
+        "edit",
+    )
+
+
+def quality(study: Study) -> Table:
+    methods = [lineup.align(delta) for delta in lineup.strengths(study)]
+    methods += [lineup.context(3.0), *lineup.from_markllm(study, 3.0)]
+    methods += [each for delta in study.setup.rival_deltas for each in (lineup.mpac(delta), lineup.qu(study, delta))]
+    unmarked = [each.continuation for each in study.generations(None)]
+    rows = [{"watermark": "none", **study.quality(unmarked)}]
+    for method in tqdm(methods, "quality", leave=False):
+        detection = study.measure(method, edit.HEAVY, calibrate=True)[1]
+        rows.append(detection | study.quality([each.continuation for each in study.generations(method)]))
+    judge = study.setup.judge or study.setup.model
+    return Table(
+        "Text quality",
+        f"Means ± standard errors. Perplexity is {judge}'s. BLEU and BERTScore (encoder: {study.setup.encoder}) "
+        "compare with the human continuation. TPR is after 30% synonyms, under the calibrated threshold.",
+        rows,
+        ("watermark", "bits", "delta"),
+        ("perplexity", "bleu", "bert_score", "log_diversity", "tpr"),
+    )

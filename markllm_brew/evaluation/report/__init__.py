@@ -1,0 +1,1 @@
+"""Writes results as JSON, CSV, Markdown and one self-contained HTML page."""
