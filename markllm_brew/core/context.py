@@ -39,6 +39,9 @@ class ContextPlacement:
     def token_bit(self, previous: int, token: int) -> int:
         return self.keys.token_bit(b"context-partition", previous, token)
 
+    def token_bits(self, previous: np.ndarray, tokens: np.ndarray) -> np.ndarray:
+        return self.keys.token_bits(b"context-partition", previous, tokens)
+
     def _mask(self, previous: int) -> int:
         draw = self.keys.integer(b"context-bit", previous, 64)
         if self._columns is not None:

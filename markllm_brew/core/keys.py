@@ -40,6 +40,16 @@ class Keystream:
         page, place = divmod(token, PAGE_TOKENS)
         return self.read(label, index, place // 8 + 1, page)[-1] >> (place % 8) & 1
 
+    def token_bits(self, label: bytes, indices: np.ndarray, tokens: np.ndarray) -> np.ndarray:
+        """`token_bit` for many pairs, uint8[len(tokens)], with everything but the hash done on arrays."""
+        prefix = self._root + label + b"\0"
+        messages = np.empty(len(tokens), [("prefix", f"V{len(prefix)}"), ("index", "<u8"), ("page", "<u4")])
+        messages["prefix"], messages["index"], messages["page"] = prefix, indices, tokens // PAGE_TOKENS
+        shake, sizes = hashlib.shake_256, (tokens % PAGE_TOKENS // 8 + 1).tolist()
+        rows = zip(messages.view(f"V{messages.itemsize}").tolist(), sizes, strict=True)
+        last_bytes = np.frombuffer(bytes([shake(message).digest(size)[-1] for message, size in rows]), np.uint8)
+        return last_bytes >> (tokens % 8).astype(np.uint8) & 1
+
 
 def _unpack(data: bytes, count: int) -> np.ndarray:
     return np.unpackbits(np.frombuffer(data, np.uint8), count=count, bitorder="little")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
 # Reordering sums lets loops vectorise. Infinities must stay meaningful, so not all of fastmath.
@@ -15,6 +16,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # nowhere to write the cache, as in a read-only container
         return numba.njit(**_OPTIONS)(function)
+
+
+inlined = numba.njit(inline="always", **_OPTIONS)
+
+
+@kernel
+def aligned_zeros(size: int) -> np.ndarray:
+    """float32[size] that starts on a cache line, so that no vector straddles two."""
+    storage = np.zeros(size + 16, np.float32)
+    skip = (64 - np.int64(storage.ctypes.data) % 64) // 4
+    return storage[skip : skip + size]
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from markllm_brew.core.context import ContextPlacement
 from markllm_brew.core.settings import Settings
 from markllm_brew.detection.estimate import MAX_ENUMERATED_BITS, Estimate, from_parities, log_sum
 from markllm_brew.detection.pairs import Pairs
-from markllm_brew.detection.result import NOT_SCORED, Block, Evidence
+from markllm_brew.detection.result import AGREES, NOT_SCORED, Evidence, blocks_of
 from markllm_brew.detection.tails import log_weighted_tail
 
 # The false-positive budget is split among three tests: some payload on the whole text, some payload on a part of it,
@@ -104,11 +104,7 @@ class ContextDetector:
             return
         evidence.flags = _flags(pairs, found.payload, start, stop)
         code, scored = self._placement.code, np.flatnonzero(evidence.flags != NOT_SCORED)
-        for number, first in enumerate(range(0, len(scored), code.n)):
-            places = scored[first : first + code.n]
-            errors = len(places) - int(evidence.flags[places].sum())
-            matched = 2 * errors + code.n - len(places) <= 2 * code.t
-            evidence.blocks.append(Block(number, int(places[0]), int(places[-1]) + 1, errors, matched))
+        evidence.blocks = blocks_of(code, scored, np.arange(len(scored)) // code.n, evidence.flags[scored] == AGREES)
 
 
 def _flags(pairs: Pairs, payload: int, start: int, stop: int) -> np.ndarray:

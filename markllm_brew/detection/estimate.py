@@ -16,6 +16,7 @@ MIN_CONFIDENCE = 0.995
 # Up to this many symbol bits a detector tries every value of a block; wider symbols are decoded first.
 MAX_ENUMERATED_BITS = 8
 
+_SIGNS = np.array([-1.0, 1.0])
 _BIT_BEAM = 2048
 _SYMBOL_BEAM = 256
 _GARBLED_BLOCK = 1e-3
@@ -66,7 +67,7 @@ def from_parities(masks: np.ndarray, log_odds: np.ndarray, bits: int, claim: int
     Where the payloads are too many to list, a wrong one's likelihood ratio has mean 1 over random masks, so 2**bits
     stands for them all.
     """
-    log_ratio = math.log(2) - np.logaddexp(0, np.stack([-log_odds, log_odds], axis=1))
+    log_ratio = math.log(2) - np.logaddexp(0, log_odds[:, None] * _SIGNS)
     is_listed = 1 << bits <= _BIT_BEAM
     if is_listed:  # masks that say nothing, so that undetermined bits are listed too
         masks = np.concatenate([masks, np.uint64(1) << np.arange(bits, dtype=np.uint64)])
@@ -89,12 +90,14 @@ def from_stream_bits(
 
 def vote(framing: Framing, blocks: np.ndarray, symbols: np.ndarray, errors: np.ndarray) -> int:
     """The payload that the decoded blocks elect; a tie goes to the blocks with fewer errors."""
-    weights = 1 + 1 / (len(blocks) * (errors + 2.0))
+    weights = [1 + 1 / (len(blocks) * (count + 2)) for count in errors.tolist()]
     if not framing.is_spread:
-        values, groups = np.unique(symbols, return_inverse=True)
-        votes = np.bincount(groups, weights) * (values <= np.uint64((1 << framing.bits) - 1))
-        return int(values[votes.argmax()]) if votes.any() else 0
-    log_odds = (1 - 2.0 * message_bits(symbols, framing.k)) * weights[:, None]
+        votes = {0: 0.0}
+        for symbol, weight in zip(symbols.tolist(), weights, strict=True):
+            if not symbol >> framing.bits:
+                votes[symbol] = votes.get(symbol, 0.0) + weight
+        return max(votes, key=votes.__getitem__)
+    log_odds = (1 - 2.0 * message_bits(symbols, framing.k)) * np.array(weights)[:, None]
     return framing.unwhiten(from_parities(framing.masks(blocks).ravel(), log_odds.ravel(), framing.bits, None).payload)
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markllm_brew.core.codes import parity
 from markllm_brew.core.context import ContextPlacement
 from markllm_brew.detection.compiled import kernel, popcount
 from markllm_brew.detection.roles import Role
@@ -34,31 +33,20 @@ _AS_SECOND, _AS_FIRST = np.array([_WEIGHTS[role] for role in Role]).T
 class Pairs:
     """Entry t is the pair that ends in token t. Entry 0 is never counted."""
 
-    contexts: np.ndarray  # int[T]: an index into `masks`
-    masks: np.ndarray  # uint64[distinct tokens]
+    contexts: np.ndarray  # int64[T]: the previous token, numbered from 0 in order of appearance
+    masks: np.ndarray  # uint64[contexts]
     bits: np.ndarray  # uint8[T]
     weights: np.ndarray  # int64[T], from the text alone
     last_seen: np.ndarray  # int64[T]: where the same pair stood before, or -1
 
     @classmethod
     def of(cls, placement: ContextPlacement, ids: np.ndarray, roles: np.ndarray) -> "Pairs":
-        previous = np.append(ids[:1], ids[:-1])
-        codes = previous << 32 | ids
-        codes[:1] = -1
-        order = np.argsort(codes, kind="stable")
-        is_new = np.append(True, np.diff(codes[order]) != 0)[: len(ids)]
-        last_seen, bits = np.empty(len(ids), np.int64), np.empty(len(ids), np.uint8)
-        last_seen[order] = np.where(is_new, -1, np.roll(order, 1))
-        last_seen[:1] = len(ids)
-        firsts = order[is_new]
-        distinct = np.fromiter(map(placement.token_bit, previous[firsts].tolist(), ids[firsts].tolist()), np.uint8)
-        bits[order] = distinct[np.cumsum(is_new) - 1]
-        tokens, groups, counts = np.unique(ids, return_inverse=True, return_counts=True)
-        recurs = counts[groups] > 1
-        as_first = _AS_FIRST[roles] + recurs
-        weights = np.maximum(_AS_SECOND[roles] + recurs + np.append(as_first[:1], as_first[:-1]), 1)
-        masks = np.fromiter(map(placement.mask, tokens.tolist()), np.uint64)
-        return cls(np.append(groups[:1], groups[:-1]), masks, bits, weights, last_seen)
+        tokens, contexts, weights, first_seen, last_seen = _index(ids, roles, _AS_FIRST, _AS_SECOND)
+        firsts = np.flatnonzero(last_seen < 0)
+        bits = np.zeros(len(ids), np.uint8)
+        bits[firsts] = placement.token_bits(ids[firsts - 1], ids[firsts])
+        masks = np.array(list(map(placement.mask, tokens.tolist())), np.uint64)
+        return cls(contexts, masks, bits[first_seen], weights, last_seen)
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -67,40 +55,76 @@ class Pairs:
         """The first occurrence of each pair within a range. A repeat would repeat its bit."""
         return start + np.flatnonzero(self.last_seen[start:stop] < start)
 
-    def agree(self, payload: int, places: np.ndarray | slice) -> np.ndarray:
-        return parity(self.masks[self.contexts[places]] & np.uint64(payload)) == self.bits[places]
-
-    def recent_distinct(self) -> np.ndarray:
-        """bool[T]: not a repeat of a nearby pair. It suits a search that does not know the range yet."""
-        return self.last_seen < np.maximum(np.arange(len(self)) - _REPEATS_FORGOTTEN_AFTER, 0)
+    def agree(self, payload: int, places: np.ndarray) -> np.ndarray:
+        return _agree(self.masks, self.contexts, self.bits, np.uint64(payload), places)
 
     def votes(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each context's mask and its net weight for bit 0."""
-        contexts, groups = np.unique(self.contexts[places], return_inverse=True)
-        net = np.bincount(groups, self.weights[places] * (1 - 2.0 * self.bits[places]), len(contexts))
-        return self.masks[contexts], net
+        """The mask of each context that has a say, and its net weight for bit 0."""
+        net = np.bincount(self.contexts[places], self.weights[places] * (1 - 2.0 * self.bits[places]))
+        voting = np.flatnonzero(net)
+        return self.masks[voting], net[voting]
 
     def likeliest_range(self, payloads: np.ndarray, strength: float) -> tuple[float, int, int, int]:
         """The likeliest marked range: its log-likelihood ratio, the index of its payload, its start and its stop."""
-        odds = strength * np.arange(self.weights.max() + 1)
-        gains = math.log(2) - np.logaddexp(0, np.stack([-odds, odds], axis=1))  # [weight, disagrees]
-        gains[0] = 0
-        weights = self.weights * self.recent_distinct()
-        return _likeliest_range(self.masks[self.contexts], self.bits, weights, gains, payloads)
+        masks = self.masks[self.contexts]
+        return _likeliest_range(masks, self.bits, self.weights, self.last_seen, strength, payloads)
+
+
+@kernel
+def _index(ids: np.ndarray, roles: np.ndarray, as_first: np.ndarray, as_second: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The distinct tokens, and for each pair its context, its weight, and its first and latest earlier place."""
+    numbers, latest = {-1: -1}, {-1: -1}
+    tokens, counts, own = np.zeros_like(ids), np.zeros_like(ids), np.zeros_like(ids)
+    for place, token in enumerate(ids):
+        own[place] = numbers.setdefault(token, len(numbers) - 1)
+        tokens[own[place]] = token
+        counts[own[place]] += 1
+    contexts, weights = np.zeros_like(ids), np.zeros_like(ids)
+    first_seen, last_seen = np.arange(len(ids)), np.full(len(ids), len(ids))
+    for place in range(1, len(ids)):
+        contexts[place] = own[place - 1]
+        recurring = int(counts[own[place - 1]] > 1) + int(counts[own[place]] > 1)
+        weights[place] = max(as_first[roles[place - 1]] + as_second[roles[place]] + recurring, 1)
+        pair = own[place - 1] << 32 | own[place]
+        last_seen[place] = latest.get(pair, -1)
+        latest[pair] = place
+        if last_seen[place] >= 0:
+            first_seen[place] = first_seen[last_seen[place]]
+    return tokens[: len(numbers) - 1], contexts, weights, first_seen, last_seen
+
+
+@kernel
+def _agree(
+    masks: np.ndarray, contexts: np.ndarray, bits: np.ndarray, payload: np.uint64, places: np.ndarray
+) -> np.ndarray:
+    return np.array([popcount(masks[contexts[place]] & payload) % np.uint64(2) == bits[place] for place in places])
 
 
 @kernel
 def _likeliest_range(
-    masks: np.ndarray, bits: np.ndarray, weights: np.ndarray, gains: np.ndarray, payloads: np.ndarray
+    masks: np.ndarray,
+    bits: np.ndarray,
+    weights: np.ndarray,
+    last_seen: np.ndarray,
+    strength: float,
+    payloads: np.ndarray,
 ) -> tuple[float, int, int, int]:
-    best = (-np.inf, 0, 0, 0)
-    for index in range(len(payloads)):
-        level, start = _END_BONUS, 0
-        for place in range(len(masks)):
-            if level < 0:
-                level, start = 0.0, place
-            level += gains[weights[place], (popcount(masks[place] & payloads[index]) ^ bits[place]) & np.uint64(1)]
-            ending = level + _END_BONUS * (place == len(masks) - 1)
-            if ending > best[0]:
-                best = (ending, index, start, place + 1)
-    return best
+    """The range is not known yet, so only repeats of a nearby pair are left out."""
+    odds = strength * np.arange(weights.max() + 1)
+    if_agrees = math.log(2) - np.log1p(np.exp(-odds))
+    levels, starts = np.full(len(payloads), _END_BONUS), np.zeros(len(payloads), np.int64)
+    peaks, peak_starts, peak_stops = np.full(len(payloads), -np.inf), np.zeros_like(starts), np.zeros_like(starts)
+    for place in range(len(masks)):
+        is_repeat = last_seen[place] >= max(place - _REPEATS_FORGOTTEN_AFTER, 0)
+        weight = 0 if is_repeat else weights[place]
+        gain, loss, mask, bit = if_agrees[weight], if_agrees[weight] - odds[weight], masks[place], bits[place]
+        bonus = _END_BONUS if place == len(masks) - 1 else 0.0
+        for index in range(np.uint64(len(payloads))):
+            disagrees = (popcount(mask & payloads[index]) ^ bit) & np.uint64(1)
+            start = place if levels[index] < 0 else starts[index]
+            level = max(levels[index], 0.0) + (loss if disagrees else gain)
+            levels[index], starts[index] = level, start
+            if level + bonus > peaks[index]:
+                peaks[index], peak_starts[index], peak_stops[index] = level + bonus, start, place + 1
+    best = int(peaks.argmax())
+    return peaks[best], best, peak_starts[best], peak_stops[best]

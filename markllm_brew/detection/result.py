@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
+from markllm_brew.core.codes import Code
+
 AGREES, DISAGREES, NOT_SCORED = 1, 0, -1
 _LOWEST_SCORE = -30.0
 
@@ -17,6 +19,18 @@ class Block(NamedTuple):
     stop: int
     bit_errors: int
     matched: bool
+
+
+def blocks_of(code: Code, tokens: np.ndarray, numbers: np.ndarray, agrees: np.ndarray) -> list[Block]:
+    """From the scored tokens, the rising number of each one's block, and whether each agrees."""
+    if not len(tokens):
+        return []
+    cuts = np.concatenate([[0], np.flatnonzero(numbers[1:] != numbers[:-1]) + 1, [len(tokens)]])
+    firsts, stops = cuts[:-1], cuts[1:]
+    errors = np.add.reduceat(~agrees, firsts, dtype=np.int64)
+    matched = 2 * errors + code.n - (stops - firsts) <= 2 * code.t  # two missing bits cost as much as a wrong one
+    columns = numbers[firsts], tokens[firsts], tokens[stops - 1] + 1, errors, matched
+    return [Block(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The paper's detector: at each global offset, vote for a payload and count the blocks that match its codewords."""
 
+import itertools
 import math
 from collections import Counter
 from typing import NamedTuple
@@ -32,11 +33,8 @@ class _Verified(NamedTuple):
     payload: int
     agrees: np.ndarray  # bool[M, n]
     matched: np.ndarray  # bool[M]
-
-    @property
-    def score(self) -> float:
-        """The matches, graded by the share of agreeing bits, which stays below 1."""
-        return int(self.matched.sum()) + int(self.agrees.sum()) / (self.agrees.size + 1)
+    matches: int
+    score: float  # the matches, graded by the share of agreeing bits, which stays below 1
 
 
 class WindowDetector:
@@ -64,12 +62,12 @@ class WindowDetector:
             return Evidence(0.0, 1.0, False, flags)
         verified = self._verify(framings, claim)
         best = max(verified, key=lambda each: each.score)
-        matches = int(best.matched.sum())
+        matches = best.matches
         chance = sum(bounds.match_tail(len(each.blocks), matches, rate) for each, rate in self._rates(ids, framings))
         chance *= self._payloads_searched(claim is None) / share
         p_value = bounded_probability(math.log(chance) if chance else -math.inf)
         if self._settings.uses_paper_rule:
-            is_watermarked = any(each.matched.sum() >= self._required(len(each.matched)) for each in verified)
+            is_watermarked = any(each.matches >= self._required(len(each.matched)) for each in verified)
         else:
             is_watermarked = p_value <= self._settings.max_fpr
 
@@ -78,7 +76,7 @@ class WindowDetector:
         columns = best.framed.blocks, starts, starts + n, n - best.agrees.sum(axis=1), best.matched
         blocks = [Block(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
         span = (int(starts[best.matched][0]), int(starts[best.matched][-1]) + n) if matches else None
-        confidence = self._confidence(best, len(framings), claim is not None) if matches else 0.0
+        confidence = self._confidence(best, len(framings), claim is not None) if is_watermarked else 0.0
         return Evidence(best.score, p_value, is_watermarked, flags, best.payload, confidence, span, blocks)
 
     def rule_rate(self, tokens: int, *, blind: bool) -> float:
@@ -120,23 +118,26 @@ class WindowDetector:
         return framings
 
     def _verify(self, framings: list[_Framed], claim: int | None) -> list[_Verified]:
-        all_symbols, all_errors = self._code.decode_all(np.concatenate([each.words for each in framings]))
-        codewords: dict[int, np.ndarray] = {}
-        every_block = np.arange(framings[-1].blocks[-1] + 1)
-        verified, start = [], 0
-        for framed in framings:
-            rows = slice(start, start := start + len(framed.blocks))
-            symbols, errors = all_symbols[rows], all_errors[rows]
-            decodes = errors >= 0
-            payload = claim or 0
-            if claim is None and decodes.any():
-                payload = self._elect(framed, symbols, errors)
-            if payload not in codewords:
-                codewords[payload] = self._placement.codewords(payload, every_block)
-            agrees = framed.words == codewords[payload][framed.blocks]
-            matched = decodes if self._accepts_any else agrees.sum(axis=1) >= self._code.n - self._code.t
-            verified.append(_Verified(framed, payload, agrees, matched))
-        return verified
+        """All offsets go through each array operation together."""
+        words = np.concatenate([each.words for each in framings])
+        cuts = [0, *itertools.accumulate(len(each.blocks) for each in framings)]
+        rows = [slice(*pair) for pair in itertools.pairwise(cuts)]
+        symbols, errors = self._code.decode_all(words)
+        decodes = errors >= 0
+        has_votes = np.logical_or.reduceat(decodes, cuts[:-1]).tolist()
+        payloads = [
+            self._elect(framed, symbols[own], errors[own]) if claim is None and votes else claim or 0
+            for framed, own, votes in zip(framings, rows, has_votes, strict=True)
+        ]
+        designated = map(self._placement.framing.symbols, payloads, (each.blocks for each in framings))
+        agrees = words == self._code.encode_all(np.concatenate(list(designated)))
+        agreeing = agrees.sum(axis=1)
+        matched = decodes if self._accepts_any else agreeing >= self._code.n - self._code.t
+        matches, totals = (np.add.reduceat(each, cuts[:-1], dtype=np.int64).tolist() for each in (matched, agreeing))
+        return [
+            _Verified(framed, payload, agrees[own], matched[own], count, count + total / (framed.words.size + 1))
+            for framed, payload, own, count, total in zip(framings, payloads, rows, matches, totals, strict=True)
+        ]
 
     def _elect(self, framed: _Framed, symbols: np.ndarray, errors: np.ndarray) -> int:
         framing, decodes = self._placement.framing, errors >= 0

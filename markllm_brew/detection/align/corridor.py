@@ -105,11 +105,11 @@ class Corridor:
     def symbol_posteriors(self, lanes: Lanes, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Block numbers, and each block's distribution over symbols, summed over alignments: float[blocks, lanes]."""
         n, slots = lanes.tables.n, len(self.low) + 1
-        by_lane, log_weight, _, cells, _ = self._forward(lanes.signs, True, steps, slots=slots)
-        _, log_mirrored, _, _, totals = self._mirrored(n)._forward(lanes.signs[::-1].copy(), True, steps, slots=slots)
+        by_lane, units, cells, _ = self._forward(lanes.signs, True, steps, slots=slots)
+        _, mirrored_units, _, totals = self._mirrored(n)._forward(lanes.signs[::-1].copy(), True, steps, slots=slots)
         later = totals[:0:-1, -kernels.PAD - 1 : kernels.PAD - 1 : -1].copy()
-        log_before = np.append(0, log_weight[:-1]) - log_sum(by_lane)
-        log_later = np.append(0, log_mirrored[:-1])[::-1].copy()
+        log_before = units - log_sum(by_lane)
+        log_later = mirrored_units[::-1].copy()
         weights, ended = kernels.symbol_weights(
             cells[1:], log_before, later, log_later, self.low, n, self.roles, steps, self.ends
         )

@@ -12,14 +12,14 @@ from markllm_brew.detection.align.lanes import Lanes
 from markllm_brew.detection.align.passage import Passage, pooled_estimate, weigh
 from markllm_brew.detection.align.search import find_anchors
 from markllm_brew.detection.estimate import MAX_ENUMERATED_BITS, MIN_CONFIDENCE
-from markllm_brew.detection.result import Block, Evidence
+from markllm_brew.detection.result import Evidence, blocks_of
 from markllm_brew.detection.stream import StreamTables
 
 # Passages this close, as around a deleted or inserted sentence, are reported as one.
 _NEIGHBOUR_GAP = 64
 
 # Between these two amounts of log evidence, a second look at the alignment may change the verdict.
-_HOPELESS = -2.0
+_HOPELESS = -1.0
 _BEYOND_DOUBT = 25.0
 
 
@@ -83,11 +83,7 @@ class AlignDetector:
         for passage in sorted(passages, key=lambda each: each.span):
             tokens, positions, agrees = passage.alignment
             evidence.flags[tokens] = agrees
-            numbers, firsts, seen = np.unique(positions // code.n, return_index=True, return_counts=True)
-            errors = np.add.reduceat(~agrees, firsts, dtype=np.int64)
-            matched = 2 * errors + code.n - seen <= 2 * code.t  # two missing bits cost as much as a wrong one
-            columns = numbers, tokens[firsts], tokens[firsts + seen - 1] + 1, errors, matched
-            evidence.blocks += [Block(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+            evidence.blocks += blocks_of(code, tokens, positions // code.n, agrees)
 
 
 def _neighbours(best: Passage, passages: list[Passage]) -> list[Passage]:

@@ -11,17 +11,48 @@ import math
 import numpy as np
 
 from markllm_brew.detection.align.priors import CONTRAST, INSERT, MAX_SKIP
-from markllm_brew.detection.compiled import kernel
+from markllm_brew.detection.compiled import aligned_zeros, inlined, kernel
 
 PAD = MAX_SKIP + 1  # empty rows on both sides of a band, which moves by at most this much a token
 
 # Weights this far below the total are dropped, which is always valid and avoids slow subnormal numbers.
 _NEGLIGIBLE = np.float32(1e-25)
-_SMALLEST_UNIT = -40.0  # so that entering paths stay within a float32
+_OUT_OF_BEAM = np.float32(1e-9)  # likewise for a whole row
+_FIRST_UNIT = -40.0  # also the smallest, so that entering paths stay within a float32
 LARGEST_LOG = 500.0
 _NOTHING = np.float32(0)
 _ONE = np.float32(1)
 _STARTS_HERE = INSERT + 1
+
+
+@inlined
+def _advance_row(
+    old: np.ndarray,
+    new: np.ndarray,
+    signs: np.ndarray,
+    here: np.uint64,
+    place: tuple[np.uint64, np.uint64],
+    weights: tuple[np.float32, ...],
+    lanes: int,
+) -> np.float32:
+    """Fills row `here` from the five rows that can lead to it, and returns its sum. Unsigned indices skip a check."""
+    there, phase = place
+    shared, w0, w1, w2, w3, inserted, lean = weights
+    one, two, three, four = there + np.uint64(1), there + np.uint64(2), there + np.uint64(3), there + np.uint64(4)
+    total = _NOTHING
+    for lane in range(np.uint64(lanes)):
+        arriving = shared + w0 * old[three, lane] + w1 * old[two, lane] + w2 * old[one, lane] + w3 * old[there, lane]
+        weight = arriving * (_ONE + lean * signs[phase, lane]) + inserted * old[four, lane]
+        weight = weight if weight > _NEGLIGIBLE else _NOTHING
+        new[here, lane] = weight
+        total += weight
+    return total
+
+
+@kernel
+def _empty_cells(slots: int, width: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    rows = width + 2 * PAD
+    return aligned_zeros(slots * rows * lanes).reshape(slots, rows, lanes), np.zeros((slots, rows), np.float32)
 
 
 @kernel
@@ -55,6 +86,12 @@ def _advance(
         same = row + PAD + shift
         w0, w1, w2, w3 = after0, after1, after2, after3
         shared = entering * entries[row]
+        nearby = old_totals[same - 4] + old_totals[same - 3] + old_totals[same - 2] + old_totals[same - 1]
+        if (nearby + old_totals[same]) * factor + shared * lanes < _OUT_OF_BEAM:
+            if new_totals[row + PAD]:
+                new[row + PAD], new_totals[row + PAD] = 0, 0
+            phase = phase + 1 if phase + 1 < n else 0
+            continue
         if mix and phase <= MAX_SKIP:  # the sources that lie in the block before
             shared, w3 = shared + w3 * old_totals[same - 4] * per_lane, _NOTHING
             if phase <= 2:
@@ -64,17 +101,15 @@ def _advance(
             if phase == 0:
                 shared, w0 = shared + w0 * old_totals[same - 1] * per_lane, _NOTHING
         lean = contrast * np.float32(observed[row])
-        row_total = _NOTHING
-        here, there, expects = np.uint64(row + PAD), np.uint64(same - PAD), np.uint64(phase)
-        one, two, three, four = there + np.uint64(1), there + np.uint64(2), there + np.uint64(3), there + np.uint64(4)
-        for lane in range(np.uint64(lanes)):
-            arriving = (
-                shared + w0 * old[three, lane] + w1 * old[two, lane] + w2 * old[one, lane] + w3 * old[there, lane]
-            )
-            weight = arriving * (_ONE + lean * signs[expects, lane]) + inserted * old[four, lane]
-            weight = weight if weight > _NEGLIGIBLE else _NOTHING
-            new[here, lane] = weight
-            row_total += weight
+        here, place = np.uint64(row + PAD), (np.uint64(same - PAD), np.uint64(phase))
+        weights = (shared, w0, w1, w2, w3, inserted, lean)
+        # The usual lane counts are spelled out, so that the compiler unrolls their loops.
+        if lanes == 64:
+            row_total = _advance_row(old, new, signs, here, place, weights, 64)
+        elif lanes == 1:
+            row_total = _advance_row(old, new, signs, here, place, weights, 1)
+        else:
+            row_total = _advance_row(old, new, signs, here, place, weights, lanes)
         new_totals[here] = row_total
         total += float(row_total)
         if row_total > heaviest:
@@ -95,23 +130,22 @@ def forward(
     stream_starts: np.ndarray,
     ends: np.ndarray,
     slots: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The sum over all paths in a band.
 
-    Returns the log evidence of each lane (their sum is the whole), and for each token the log of the weight in the
-    band and the heaviest row. Then the cells and row totals of token t, unscaled, in slot `(t + 1) % slots`.
+    Returns the log evidence of each lane (their sum is the whole). Then for each token t the log of the unit of its
+    cells, and those cells and their row totals in slot `(t + 1) % slots`.
     """
     tokens, width = observed.shape
     n, lanes = signs.shape
-    cells = np.zeros((slots, width + 2 * PAD, lanes), np.float32)
-    totals = np.zeros((slots, width + 2 * PAD), np.float32)
-    log_weight, heaviest = np.empty(tokens), np.empty(tokens, np.int64)
+    cells, totals = _empty_cells(slots, width, lanes)
+    units = np.empty(tokens)
     ended, ended_unit = np.zeros(lanes), -np.inf
     column = np.empty(lanes, np.float32)
-    unit, scale = 0.0, 0.0  # a cell stands for its value times exp(unit)
+    unit, scale = _FIRST_UNIT, 0.0  # a cell stands for its value times exp(unit)
     for token in range(tokens):
-        entry = text_starts[token] * math.exp(-unit)
-        total, heaviest[token] = _advance(
+        units[token], entry = unit, text_starts[token] * math.exp(-unit)
+        total, _ = _advance(
             cells,
             totals,
             (token % slots, (token + 1) % slots),
@@ -130,17 +164,18 @@ def forward(
                 ended *= math.exp(ended_unit - unit)
                 ended_unit = unit
             column[:] = 0
+            slot = (token + 1) % slots
             for row in range(PAD, PAD + width):
-                for lane in range(lanes):
-                    column[lane] += cells[(token + 1) % slots, row, lane]
+                if totals[slot, row]:
+                    for lane in range(np.uint64(lanes)):
+                        column[lane] += cells[slot, row, lane]
             share = ends[token] * math.exp(unit - ended_unit)
             for lane in range(lanes):
                 ended[lane] += share * column[lane]
-        total = max(total, float(_NEGLIGIBLE), math.exp(_SMALLEST_UNIT - unit))
+        total = max(total, float(_NEGLIGIBLE), math.exp(_FIRST_UNIT - unit))
         unit += math.log(total)
-        log_weight[token] = unit
         scale = (1 - ends[token]) / total
-    return np.log(ended) + ended_unit, log_weight, heaviest, cells, totals
+    return np.log(ended) + ended_unit, units, cells, totals
 
 
 @kernel
@@ -182,8 +217,7 @@ def follow(
     stream ends.
     """
     n, lanes = signs.shape
-    cells = np.zeros((2, width + 2 * PAD, lanes), np.float32)
-    totals = np.zeros((2, width + 2 * PAD), np.float32)
+    cells, totals = _empty_cells(2, width, lanes)
     observed = np.empty(width, np.int8)
     log_weight, positions = np.empty(len(bits)), np.empty(len(bits), np.int64)
     highest = offsets.size - width
@@ -287,7 +321,9 @@ def symbol_weights(
                     if 0 <= target < width:
                         share += going_on * steps[roles[token + 1], skip] * later[token + 1, target]
             if share:
-                for lane in range(cells.shape[2]):
+                total = _NOTHING
+                for lane in range(np.uint64(cells.shape[2])):
                     weights[block, lane] += share * cells[token, row + PAD, lane]
-                    ended[block] += ending * cells[token, row + PAD, lane]
+                    total += cells[token, row + PAD, lane]
+                ended[block] += ending * total
     return weights, ended

@@ -13,7 +13,8 @@ from markllm_brew.detection.align.priors import CHANNELS, CONTRAST
 from markllm_brew.detection.estimate import Estimate, log_sum
 
 _STEPS = [channel.steps() for channel in CHANNELS]
-_LOG_WEIGHTS = np.log([channel.weight for channel in CHANNELS])[:, None]
+_LOG_WEIGHTS = [math.log(channel.weight) for channel in CHANNELS]
+_PROBES, _NOTHING_THERE, _OVERWHELMING = 3, -3.5, 40.0
 _LOG_2 = math.log(2)
 
 # A spread payload is read from this many tokens of a passage, which holds 64 bits several times over.
@@ -52,9 +53,20 @@ def weigh(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
     return (_weigh_spread if lanes.mix else _weigh_every_payload)(corridor, lanes, claim)
 
 
-def _by_channel(corridor: Corridor, lanes: Lanes) -> np.ndarray:
-    """Log evidence [channels, lanes], priors included."""
-    return np.stack([corridor.log_evidence(lanes, steps) for steps in _STEPS]) + _LOG_WEIGHTS
+def _by_channel(corridor: Corridor, lanes: Lanes, *, may_stop: bool = True) -> np.ndarray:
+    """Log evidence [channels, lanes], priors included.
+
+    The later channels are dropped once they cannot change the verdict: when the first few find nothing, or when one
+    that suits the text better than the search channel has put it beyond doubt.
+    """
+    rows, totals = [], []
+    for steps, log_weight in zip(_STEPS, _LOG_WEIGHTS, strict=True):
+        rows.append(corridor.log_evidence(lanes, steps) + log_weight)
+        totals.append(log_sum(rows[-1]))
+        is_hopeless = len(rows) == _PROBES and max(totals) < _NOTHING_THERE
+        if may_stop and (is_hopeless or totals[-1] > max(totals[0], _OVERWHELMING)):
+            break
+    return np.stack(rows)
 
 
 def _bounded(log_evidence: float, found: Estimate, bits: int, claim: int | None) -> float:
@@ -77,7 +89,7 @@ def _weigh_every_payload(corridor: Corridor, lanes: Lanes, claim: int | None) ->
 def _weigh_spread(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
     """Half the prior is on blocks with any symbols, which shows presence even where the payload is lost."""
     placement = lanes.tables.placement
-    any_symbols = np.logaddexp.reduce(_by_channel(corridor, lanes), axis=1)
+    any_symbols = np.logaddexp.reduce(_by_channel(corridor, lanes, may_stop=False), axis=1)
     channel = int(any_symbols.argmax())
     symbols = corridor.head(_DECODED_TOKENS).symbol_posteriors(lanes, _STEPS[channel])
     found = estimate.from_symbols(placement.framing, *symbols, claim)

@@ -71,19 +71,21 @@ class Channel(NamedTuple):
         return table.astype(np.float32)
 
 
+# Edits of every kind. This one also looks for passages, and is the yardstick for the others.
+SEARCH_CHANNEL = Channel(0.05, 0.13, 0.04, 0.04, 0.15)
+
+# In the order they are tried.
 CHANNELS = (
-    Channel(0.10, 0.05, 0.001, 0.001, 0.002),  # unedited
-    Channel(0.10, 0.11, 0.001, 0.001, 0.002),  # words swapped in place
+    SEARCH_CHANNEL,
+    Channel(0.10, 0.11, 0.001, 0.001, 0.002),  # unedited, or words swapped in place
     Channel(0.10, 0.19, 0.002, 0.002, 0.1),  # a weak watermark
     Channel(0.15, 0.08, 0.015, 0.01, 0.35),  # light edits, white space collapsed
-    Channel(0.10, 0.02, 0.12, 0.004, 0.2),  # deletions from a strong watermark
     Channel(0.25, 0.09, 0.10, 0.002, 0.2),  # deletions
     Channel(0.15, 0.07, 0.003, 0.10, 0.05),  # longer synonyms
+    Channel(0.10, 0.05, 0.001, 0.001, 0.002),  # a strong watermark, unedited
+    Channel(0.05, 0.02, 0.12, 0.004, 0.2),  # deletions from a strong watermark
     Channel(0.05, 0.14, 0.04, 0.16, 0.1),  # heavy rewriting
 )
-
-# The one channel that looks for passages. It only proposes them, so it has no weight.
-SEARCH_CHANNEL = Channel(0.0, 0.09, 0.05, 0.05, 0.15)
 
 
 def stream_start(positions: np.ndarray) -> np.ndarray:

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markllm_brew.detection.align import kernels, priors
+from markllm_brew.core.codes import to_signs
+from markllm_brew.detection.align import priors
 from markllm_brew.detection.align.lanes import Lanes
-from markllm_brew.detection.compiled import kernel, popcount
+from markllm_brew.detection.compiled import aligned_zeros, kernel, popcount
 
 SEARCH_STEPS = priors.SEARCH_CHANNEL.steps()
 
 # The stream's first positions are searched with edits; the rest of the reach by blocks that are nearly intact.
-_NEAR = 160
-_NEAR_STARTS = priors.stream_start(np.arange(_NEAR))
+_NEAR = 210
+_AT_STREAM_START, _INSIDE_STREAM = 0.6, 1e-3
+_CEILING = np.float32(1e33)
+_READ_EVERY = 8
 _CHUNK = 4096
 _WINDOW = 64  # at most one anchor of each kind in this many tokens
 _SEED_ERROR = 0.13
@@ -48,14 +51,55 @@ def find_anchors(lanes: Lanes, ids: np.ndarray, roles: np.ndarray) -> list[Ancho
 def _search_near(
     lanes: Lanes, bits: np.ndarray, offsets: np.ndarray, roles: np.ndarray, *, is_first: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    low = np.zeros(len(bits), np.int64)
-    observed = kernels.observe(bits, offsets, low, _NEAR)
-    starts = np.ones(len(bits))
-    starts[0] = _WINDOW if is_first else 1
-    never = np.zeros(len(bits))
-    found = kernels.forward(observed, low, lanes.signs, lanes.mix, roles, SEARCH_STEPS, starts, _NEAR_STARTS, never, 2)
-    strength, position = found[1], found[2]
-    strength[: _WINDOW // 2] -= math.log(starts[0])  # what entered at the first token is not evidence yet
+    blocks = -(-_NEAR // lanes.tables.n)
+    expected = (to_signs(offsets[:blocks])[:, :, None] * lanes.signs).reshape(blocks, -1)
+    head_start = _WINDOW if is_first else 1
+    strength, position = _scan(bits, expected, len(lanes.codewords), lanes.mix, roles, SEARCH_STEPS, head_start)
+    strength[: _WINDOW // 2] -= math.log(head_start)  # what entered at the first token is not evidence yet
+    return strength, position
+
+
+@kernel
+def _scan(
+    bits: np.ndarray, expected: np.ndarray, lanes: int, mix: bool, roles: np.ndarray, steps: np.ndarray, head_start: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The forward recursion over the first blocks, simplified so that a block is one flat loop.
+
+    Paths enter at every token and skip at most two positions. Returns for some tokens the log of the whole weight
+    and the heaviest position.
+    """
+    blocks, size = expected.shape
+    pad = 3 * lanes
+    storage = aligned_zeros(2 * (pad + expected.size))
+    old, new = storage[: len(storage) // 2], storage[len(storage) // 2 :]
+    strength, position = np.full(len(bits), -np.inf), np.zeros(len(bits), np.int64)
+    for token in range(len(bits)):
+        step, entering = steps[roles[token]], (head_start if token == 0 else 1) / lanes
+        after0, after1, after2, inserted = step[0], step[1], step[2] + step[3], step[priors.INSERT]
+        old[pad - lanes : pad] = _AT_STREAM_START * entering
+        entry = np.float32(_INSIDE_STREAM * entering)
+        for block in range(blocks):
+            lean = -step[priors.CONTRAST] if bits[token, block] else step[priors.CONTRAST]
+            first = pad + block * size
+            target, signs = new[first:], expected[block]
+            same, back1, back2, back3 = old[first:], old[first - lanes :], old[first - 2 * lanes :], old[first - pad :]
+            for cell in range(np.uint64(size)):
+                arriving = entry + after0 * back1[cell] + after1 * back2[cell] + after2 * back3[cell]
+                weight = arriving * (np.float32(1) + lean * signs[cell]) + inserted * same[cell]
+                target[cell] = weight if weight < _CEILING else _CEILING
+            if mix:
+                target[size - lanes : size] = target[size - lanes : size].mean()
+        old, new = new, old
+        if token % _READ_EVERY == _READ_EVERY - 1 or token == len(bits) - 1:
+            rows, total, heaviest = old[pad:].reshape(-1, lanes), 0.0, np.float32(0)
+            for row in range(len(rows)):
+                weight = np.float32(0)
+                for lane in range(np.uint64(lanes)):
+                    weight += rows[row, lane]
+                total += weight
+                if weight > heaviest:
+                    heaviest, position[token] = weight, row
+            strength[token] = math.log(total)
     return strength, position
 
 
