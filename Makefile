@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# MarkLLM pins Pillow 9.4.0, which has wheels up to Python 3.11, compiles on 3.12 and fails on 3.13.
+PYTHON ?= $(shell for each in python3.11 python3.10 python3.12 python3; do $$each -c "" 2>/dev/null && echo $$each && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Installed first, so that pip does not pull in a newer build of several GB. For another: make demo TORCH=torch

@@ -112,6 +112,9 @@ class Detector:
     def _read(self, reading: Reading, claim: int | None, share: float) -> _Finding:
         ids, spans = self._encoder.encode(reading.text)
         evidence = self._detector.detect(ids, token_roles(reading.text, spans), claim, share)
+        if claim is not None:
+            # A claim was not chosen to fit the text, and its p-value already holds it against the other payloads.
+            evidence.confidence = max(evidence.confidence, 1 - evidence.p_value)
         return _Finding(evidence, ids, reading.to_original(spans))
 
     def _report(self, finding: _Finding) -> Result:

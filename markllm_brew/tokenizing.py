@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from functools import lru_cache
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -22,15 +23,9 @@ class Tokens(NamedTuple):
 
 class TextEncoder:
     def __init__(self, tokenizer: Any) -> None:
-        self.vocab_size: int = len(tokenizer)
-        backend = getattr(tokenizer, "backend_tokenizer", None)
-        self._slow = tokenizer if backend is None else None
-        if backend is not None:
-            # A private copy: transformers switches padding and truncation on the shared one from call to call.
-            self._fast = type(backend).from_str(backend.to_str())
-            self._fast.no_padding()
-            self._fast.no_truncation()
-            self.vocab_size = max(self.vocab_size, max(self._fast.get_vocab().values()) + 1)
+        is_fast = getattr(tokenizer, "backend_tokenizer", None) is not None
+        self._slow = None if is_fast else tokenizer
+        self._fast, self.vocab_size = _private_backend(tokenizer, len(tokenizer)) if is_fast else (None, len(tokenizer))
 
     def encode(self, text: str) -> Tokens:
         """Tokenizers need hundreds of bytes a character, so a long text goes in chunks, cut between words."""
@@ -56,6 +51,18 @@ class TextEncoder:
         encoding = self._fast.encode(text, add_special_tokens=False)
         spans = np.fromiter(chain.from_iterable(encoding.offsets), np.int64).reshape(-1, 2)
         return Tokens(np.array(encoding.ids, np.int64), spans)
+
+
+@lru_cache(maxsize=4)
+def _private_backend(tokenizer: Any, size: int) -> tuple[Any, int]:
+    """A copy, since transformers switches padding and truncation on the shared one, and the number of its ids.
+
+    Copying takes far longer than detecting. `size` is in the cache key because tokens can be added.
+    """
+    backend = type(tokenizer.backend_tokenizer).from_str(tokenizer.backend_tokenizer.to_str())
+    backend.no_padding()
+    backend.no_truncation()
+    return backend, max(size, max(backend.get_vocab().values()) + 1)
 
 
 def _encode_without_offsets(tokenizer: Any, text: str) -> Tokens:

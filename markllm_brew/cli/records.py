@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from markllm_brew.errors import BREWError
 from markllm_brew.textfiles import STDIN, open_text
@@ -101,8 +101,8 @@ def _json_record(line: str, source: str, number: int, field: str) -> Record:
     return Record(source, number, values[name])
 
 
-def _find_header(file: TextIO, field: str) -> tuple[int, str, list[str], int]:
-    """The header's line number, the delimiter, the column names and the field's column. It may follow a title."""
+def _find_header(file: TextIO, field: str) -> tuple[int, dict[str, Any], list[str], int]:
+    """The header's line number, the dialect, the column names and the field's column. It may follow a title."""
     seen = []
     for number, line in enumerate(itertools.islice(file, _HEADER_WITHIN), 1):
         rows = [
@@ -116,7 +116,8 @@ def _find_header(file: TextIO, field: str) -> tuple[int, str, list[str], int]:
             if len(columns) > 1:
                 raise BREWError(f"line {number} has {len(columns)} columns named {field!r}; rename all but one")
             if columns:
-                return number, delimiter, names, columns[0]
+                dialect = {"delimiter": delimiter, "skipinitialspace": f"{delimiter} " in line}
+                return number, dialect, names, columns[0]
     likely = [name[:30] for name in max(seen, key=len, default=[])[:10]]
     raise BREWError(
         f"no column {field!r} in the first {_HEADER_WITHIN} lines; choose one with --field (found {likely})"
@@ -125,8 +126,8 @@ def _find_header(file: TextIO, field: str) -> tuple[int, str, list[str], int]:
 
 def _csv_records(file: TextIO, source: str, field: str) -> Iterator[Record]:
     csv.field_size_limit(_MAX_RECORD)
-    header_line, delimiter, names, column = _find_header(file, field)
-    reader = csv.reader(file, delimiter=delimiter, strict=True)
+    header_line, dialect, names, column = _find_header(file, field)
+    reader = csv.reader(file, strict=True, **dialect)
     while True:
         number = header_line + reader.line_num + 1
         try:
@@ -141,7 +142,7 @@ def _csv_records(file: TextIO, source: str, field: str) -> Iterator[Record]:
         if not any(cell.strip() for cell in row) or row == names:
             continue
         if len(names) == 1:  # with one column, a delimiter can only be part of the text
-            yield Record(source, number, delimiter.join(row))
+            yield Record(source, number, dialect["delimiter"].join(row))
         elif len(row) <= column or any(cell.strip() for cell in row[len(names) :]):
             yield Record(
                 source, number, error=f"{len(row)} columns where the header has {len(names)}; check the quoting"

@@ -20,7 +20,7 @@ _SIGNS = np.array([-1.0, 1.0])
 _BIT_BEAM = 2048
 _SYMBOL_BEAM = 256
 _GARBLED_BLOCK = 1e-3
-_SPLICE_ODDS = 0.02
+_SPLICE_ODDS = 0.03
 
 
 class Estimate(NamedTuple):

@@ -6,6 +6,7 @@ EXPERIMENTS = (
     "side_by_side",
     "edits",
     "long_payloads",
+    "splices",
     "quality",
     "no_attack",
     "bit_errors",

@@ -53,18 +53,18 @@ def weigh(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
     return (_weigh_spread if lanes.mix else _weigh_every_payload)(corridor, lanes, claim)
 
 
-def _by_channel(corridor: Corridor, lanes: Lanes, *, may_stop: bool = True) -> np.ndarray:
+def _by_channel(corridor: Corridor, lanes: Lanes, *, settled: float = _OVERWHELMING) -> np.ndarray:
     """Log evidence [channels, lanes], priors included.
 
     The later channels are dropped once they cannot change the verdict: when the first few find nothing, or when one
-    that suits the text better than the search channel has put it beyond doubt.
+    that suits the text better than the search channel has passed `settled`.
     """
     rows, totals = [], []
     for steps, log_weight in zip(_STEPS, _LOG_WEIGHTS, strict=True):
         rows.append(corridor.log_evidence(lanes, steps) + log_weight)
         totals.append(log_sum(rows[-1]))
         is_hopeless = len(rows) == _PROBES and max(totals) < _NOTHING_THERE
-        if may_stop and (is_hopeless or totals[-1] > max(totals[0], _OVERWHELMING)):
+        if is_hopeless or totals[-1] > max(totals[0], settled):
             break
     return np.stack(rows)
 
@@ -89,8 +89,11 @@ def _weigh_every_payload(corridor: Corridor, lanes: Lanes, claim: int | None) ->
 def _weigh_spread(corridor: Corridor, lanes: Lanes, claim: int | None) -> Passage:
     """Half the prior is on blocks with any symbols, which shows presence even where the payload is lost."""
     placement = lanes.tables.placement
-    any_symbols = np.logaddexp.reduce(_by_channel(corridor, lanes, may_stop=False), axis=1)
+    # Decoding needs the channel that fits best, however sure the presence is.
+    any_symbols = np.logaddexp.reduce(_by_channel(corridor, lanes, settled=math.inf), axis=1)
     channel = int(any_symbols.argmax())
+    if claim is None and any_symbols[channel] < _NOTHING_THERE:
+        return Passage(corridor, lanes, channel, log_sum(any_symbols) - _LOG_2, Estimate(0, -math.inf))
     symbols = corridor.head(_DECODED_TOKENS).symbol_posteriors(lanes, _STEPS[channel])
     found = estimate.from_symbols(placement.framing, *symbols, claim)
     designated = _by_channel(corridor.designated(lanes, found.payload), Lanes.of_payload(lanes.tables, found.payload))

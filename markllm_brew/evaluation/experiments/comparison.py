@@ -1,5 +1,8 @@
 """BREW beside other watermarks, and BREW's own detectors under edits."""
 
+import random
+from collections import Counter
+
 from tqdm import tqdm
 
 from markllm_brew.evaluation import named_edits as edit
@@ -9,6 +12,7 @@ from markllm_brew.evaluation.study import Study
 
 _COMMON_EDITS = (edit.NONE, edit.WHITESPACE, edit.QUARTER_CUT, edit.SAME_LENGTH, edit.LONGER, edit.DELETED, edit.HEAVY)
 _RARER_EDITS = (edit.PROMPT_KEPT, edit.MARKLLM_DELETED, edit.WORD_PROCESSOR, edit.PASTED)
+_SPLICES_PER_TEXT = 10
 
 
 def side_by_side(study: Study) -> Table:
@@ -60,6 +64,25 @@ def long_payloads(study: Study) -> Table:
         ("exact", "tpr"),
         "edit",
     )
+
+
+def splices(study: Study) -> Table:
+    """The hardest kind: the second text takes over at the very position where the first stops."""
+    rows = []
+    for method in (lineup.align(3.0), lineup.align(3.0, 32), lineup.context(3.0), lineup.context(3.0, 32)):
+        generations, detect = study.generations(method), study.detector(method).detect_watermark
+        rng, outcomes = random.Random(study.setup.seed), Counter({"one of the two": 0, "none": 0, "a third": 0})
+        for _ in range(_SPLICES_PER_TEXT * len(generations)):
+            first, second = rng.choices(generations, k=2)
+            cut = rng.randint(study.setup.tokens // 10, study.setup.tokens * 9 // 10)
+            named = detect(study.tokenizer.decode((first.token_ids or [])[:cut] + (second.token_ids or [])[cut:]))[
+                "payload"
+            ]
+            is_theirs = named in (first.payload, second.payload)
+            outcomes["none" if named is None else "one of the two" if is_theirs else "a third"] += 1
+        rows.append(method.describe() | {"splices": outcomes.total(), **outcomes})
+    note = "The payload named for two texts joined at a random token, at δ 3."
+    return Table("Splices", note, rows, ("watermark", "bits"), ("splices", "one of the two", "none", "a third"))
 
 
 def quality(study: Study) -> Table:

@@ -12,7 +12,7 @@ from markllm_brew.evaluation.experiments import comparison, paper, timing
 from markllm_brew.evaluation.experiments.table import Table
 from markllm_brew.evaluation.methods import Method
 from markllm_brew.evaluation.presets import Setup
-from markllm_brew.evaluation.report.files import write_report
+from markllm_brew.evaluation.report.files import write_figure, write_report
 from markllm_brew.evaluation.study import Study
 
 BY_NAME: dict[str, Callable[[Study], Table]] = {
@@ -21,6 +21,7 @@ BY_NAME: dict[str, Callable[[Study], Table]] = {
         comparison.side_by_side,
         comparison.edits,
         comparison.long_payloads,
+        comparison.splices,
         comparison.quality,
         paper.no_attack,
         paper.bit_errors,
@@ -50,5 +51,6 @@ def run_comparison(setup: Setup, output: Path, cache_folder: Path | None = None)
     for number, name in enumerate(setup.experiments, 1):
         print(f"[{number}/{len(setup.experiments)}] {name}", file=sys.stderr)
         tables[name] = BY_NAME[name](study)
+        write_figure(output, name, tables[name])
         write_report(output, about, tables)
     return tables

@@ -17,13 +17,14 @@ from markllm_brew.textfiles import write_atomically
 
 
 def write_report(folder: Path, about: dict[str, Any], tables: dict[str, Table]) -> None:
+    """The page embeds the figures that `write_figure` has saved."""
     experiments = {name: dataclasses.asdict(table) for name, table in tables.items()}
     write_atomically(folder / "results.json", json.dumps({"setup": about, "experiments": experiments}))
     write_atomically(folder / "results.csv", _as_csv(tables))
     write_atomically(folder / "results.md", "\n".join(as_markdown(table) for table in tables.values()))
     sections = [
         {"name": name, "table": table, "summary": grid.summary(table), "details": grid.details(table)}
-        | {"image": _write_figure(folder, name, table)}
+        | {"image": _embedded_figure(folder, name)}
         for name, table in tables.items()
     ]
     template = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True)
@@ -50,11 +51,12 @@ def _as_csv(tables: dict[str, Table]) -> str:
     return text.getvalue()
 
 
-def _write_figure(folder: Path, name: str, table: Table) -> str | None:
-    """The experiment's figure in base64, also saved as a PNG."""
-    if name not in FIGURES:
-        return None
-    stem, draw = FIGURES[name]
-    path = folder / f"{stem}.png"
-    draw(table).savefig(path, dpi=110)
-    return base64.b64encode(path.read_bytes()).decode()
+def write_figure(folder: Path, name: str, table: Table) -> None:
+    """The experiment's figure as a PNG, if it has one."""
+    if name in FIGURES:
+        stem, draw = FIGURES[name]
+        draw(table).savefig(folder / f"{stem}.png", dpi=110)
+
+
+def _embedded_figure(folder: Path, name: str) -> str | None:
+    return base64.b64encode((folder / f"{FIGURES[name][0]}.png").read_bytes()).decode() if name in FIGURES else None
