@@ -20,7 +20,7 @@ from markllm_brew.detection.roles import token_roles
 from markllm_brew.detection.stream import StreamTables
 from markllm_brew.detection.window import WindowDetector
 from markllm_brew.errors import BREWError, TextTooLongError
-from markllm_brew.readings import Reading, restored
+from markllm_brew.readings import Reading, as_given, restored
 from markllm_brew.tokenizing import TextEncoder, check_fingerprint
 
 MAX_TEXT_BYTES = 16_000_000
@@ -96,13 +96,13 @@ class Detector:
 
     def _find(self, text: str, payload: Payload | None) -> _Finding:
         claim = self._claim(payload)
-        as_given = Reading(_checked(text), 0)
+        given = as_given(_checked(text))
         # The paper's detectors stay as published: one reading.
-        cleaned = as_given if self.settings.detector != "align" else restored(as_given.text)
+        cleaned = restored(given) if self.settings.detector == "align" else given
         if not cleaned.changes:
-            return self._read(as_given, claim, share=1.0)
+            return self._read(given, claim, share=1.0)
         # Whether there are two readings depends on the text alone, so each gets half the budget. Skipping one is valid.
-        first = self._read(as_given, claim, share=0.5)
+        first = self._read(given, claim, share=0.5)
         is_settled = first.evidence.is_watermarked and first.evidence.confidence >= MIN_CONFIDENCE
         is_hopeless = first.evidence.score < 0
         if cleaned.changes * _TOKENS_BETWEEN_HARMLESS_CHANGES < len(first.ids) and (is_settled or is_hopeless):

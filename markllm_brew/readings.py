@@ -23,6 +23,7 @@ _PLAIN = {
 }
 _TYPOGRAPHY = re.compile("|".join(sorted(_PLAIN, key=len, reverse=True)))
 _DECOMPOSED = re.compile("[^\\s][\u0300-\u036f\u3099\u309a]{1,4}|[\u1100-\u1112][\u1161-\u1175][\u11a8-\u11c2]?")
+_CARRIAGE_RETURN = re.compile("\r\n?")
 _QUOTE_MARKS = re.compile(r"^(?:> ?)+", re.MULTILINE)
 _LINE_BREAK = re.compile(r"(?<=\S)[ \t]{0,8}\n[ \t]{0,8}(?=(\S{1,80}))")
 _WRAP_WIDTHS = range(20, 201)
@@ -55,9 +56,17 @@ class Reading(NamedTuple):
         return Reading(text, self.changes + len(ends), (*self.moves, (np.array(ends), np.array(drift))))
 
 
-def restored(text: str) -> Reading:
-    """The text as a model would more likely have written it. `changes` is 0 when that is the text itself."""
+def as_given(text: str) -> Reading:
+    """The text itself, except that a file's CRLF or CR line ends, where no line ends otherwise, become LF."""
     reading = Reading(text, 0)
+    if "\r" in text and text.count("\n") == text.count("\r\n"):
+        return reading.rewritten(_CARRIAGE_RETURN, lambda match: "\n")._replace(changes=0)
+    return reading
+
+
+def restored(reading: Reading) -> Reading:
+    """The text as a model would more likely have written it. `changes` is 0 when that is the text as given."""
+    text = reading.text
     if not text.isascii() or "\r" in text or "\v" in text:
         reading = reading.rewritten(_TYPOGRAPHY, lambda match: _PLAIN[match[0]])
         if not unicodedata.is_normalized("NFC", reading.text):

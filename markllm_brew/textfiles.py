@@ -4,6 +4,7 @@ import codecs
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,8 @@ _BINARY_FORMATS = {b"PK\x03\x04": "a Word, Excel or zip file", b"%PDF-": "a PDF"
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeDecodeError):
         raise error
+    if not any(byte < 0x80 for byte in error.object[error.start : error.start + 5].ljust(5)):
+        warnings.warn("the input is neither UTF-8 nor Windows-1252 and may be misread; give --encoding", stacklevel=1)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 

@@ -22,6 +22,8 @@ class Tokens(NamedTuple):
 
 
 class TextEncoder:
+    _fast: Any
+
     def __init__(self, tokenizer: Any) -> None:
         is_fast = getattr(tokenizer, "backend_tokenizer", None) is not None
         self._slow = None if is_fast else tokenizer

@@ -137,6 +137,11 @@ def test_either_half_of_a_splice_can_be_verified(name, named, mark):
     assert [named(name).detect(text, claim)["is_watermarked"] for claim in (1, 2, 3)] == [True, True, False]
 
 
+def test_a_claim_is_confirmed_on_less_text_than_a_blind_reading_needs(named, mark):
+    text = mark(12345, CONFIGS["align 64 bits"], tokens=200)
+    assert named("align 64 bits").detect(text, 12345)["payload"] == 12345
+
+
 def test_too_short_for_the_payload_is_still_watermarked(named, mark):
     result = named("align 64 bits").detect(mark(12345, CONFIGS["align 64 bits"], tokens=200))
     assert (result["is_watermarked"], result["payload"]) == (True, None)

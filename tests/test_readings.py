@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from markllm_brew import Detector
 from markllm_brew.evaluation.edits import WordProcessorEditor
-from markllm_brew.readings import restored
+from markllm_brew.readings import as_given, restored
 from markllm_brew.tokenizing import TextEncoder
 
 
@@ -27,18 +27,20 @@ from markllm_brew.tokenizing import TextEncoder
     ],
 )
 def test_restores(damaged, original):
-    assert restored(damaged).text == original
+    assert restored(as_given(damaged)).text == original
 
 
 @pytest.mark.parametrize("width", [40, 72, 100])
 def test_unwraps_lines_but_keeps_paragraphs(passages, width):
     paragraphs = ["A heading", passages[0], passages[1]]
-    assert restored("\n\n".join(textwrap.fill(each, width) for each in paragraphs)).text == "\n\n".join(paragraphs)
+    assert restored(as_given("\n\n".join(textwrap.fill(each, width) for each in paragraphs))).text == "\n\n".join(
+        paragraphs
+    )
 
 
 @given(st.text("ab \n\r>\u200b\u2026e\u0301\u2019", max_size=60))
 def test_offsets_lead_back_to_the_original(text):
-    reading = restored(f"X{text}Y")
+    reading = restored(as_given(f"X{text}Y"))
     offsets = reading.to_original(np.arange(len(reading.text) + 1))
     assert (offsets[0], offsets[-2], offsets[-1]) == (0, len(text) + 1, len(text) + 2)
     assert all(f"X{text}Y"[at] == char for at, char in zip(offsets, reading.text, strict=False) if char in "ab")
@@ -52,6 +54,15 @@ def test_processed_text_keeps_its_payload_and_its_place(tokenizer, mark, passage
     assert result["payload"] == 42
     assert abs(result["span"][0] - len(before)) < 60
     assert result["span"][1] == len(before + text)
+
+
+@pytest.mark.parametrize("config", [{}, {"detector": "window"}, {"placement": "context"}])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_line_ends_change_only_the_offsets(tokenizer, mark, config, line_end):
+    text, detect = "\n\n" + mark(42, config), Detector(config, tokenizer).detect
+    clean, saved = detect(text), detect(text.replace("\n", line_end))
+    assert (saved["score"], saved["payload"]) == (clean["score"], 42)
+    assert saved["span"][1] == clean["span"][1] + 2 * (len(line_end) - 1)
 
 
 def test_two_readings_share_the_budget(detector, mark):

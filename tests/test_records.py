@@ -17,7 +17,15 @@ def read(tmp_path, name, content, **layout):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, encoding, newline):
-    assert read(tmp_path, "a.txt", TEXT.replace("\n", newline).encode(encoding)) == [(None, TEXT)]
+    saved = TEXT.replace("\n", newline)
+    assert read(tmp_path, "a.txt", saved.encode(encoding)) == [(None, saved)]
+    assert read(tmp_path, "a.csv", f'text{newline}"{saved}"'.encode(encoding)) == [(2, TEXT)]
+
+
+def test_another_code_page_is_not_silently_misread(tmp_path):
+    with pytest.warns(UserWarning, match="--encoding"):
+        read(tmp_path, "a.txt", "Привет мир".encode("cp1251"))
+    assert read(tmp_path, "a.txt", "Привет мир".encode("cp1251"), encoding="cp1251") == [(None, "Привет мир")]
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def read_records(paths: Iterable[str], layout: Layout) -> Iterator[Record]:
         source, kind = "stdin" if path == STDIN else path, layout.format_of(path)
         field = layout.field or "text"
         try:
-            with open_text(path, encoding=layout.encoding) as file:
+            # A whole file keeps its line ends, so that spans count its own characters.
+            with open_text(path, encoding=layout.encoding, newline="" if kind == "text" else None) as file:
                 if kind == "text":
                     yield Record(source, None, file.read(_MAX_RECORD))
                 elif kind == "csv":
