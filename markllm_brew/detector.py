@@ -27,6 +27,7 @@ MAX_TEXT_BYTES = 16_000_000
 
 _SURROGATES = re.compile("[\ud800-\udfff]")
 _TOKENS_BETWEEN_HARMLESS_CHANGES = 25
+_WORTH_A_SECOND_READING = 0.03
 _BITS_PER_TOKEN = 0.5  # the evidence that a token of ordinary prose gives at delta 3
 
 
@@ -104,7 +105,7 @@ class Detector:
         # Whether there are two readings depends on the text alone, so each gets half the budget. Skipping one is valid.
         first = self._read(given, claim, share=0.5)
         is_settled = first.evidence.is_watermarked and first.evidence.confidence >= MIN_CONFIDENCE
-        is_hopeless = first.evidence.score < 0
+        is_hopeless = first.evidence.p_value > _WORTH_A_SECOND_READING
         if cleaned.changes * _TOKENS_BETWEEN_HARMLESS_CHANGES < len(first.ids) and (is_settled or is_hopeless):
             return first
         return max(first, self._read(cleaned, claim, share=0.5), key=lambda each: each.evidence.score)

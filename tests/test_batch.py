@@ -24,7 +24,8 @@ def test_in_datasets_map(rows, tokenizer):
     check(list(datasets.Dataset.from_list(rows).map(detector, batched=True, batch_size=2, num_proc=2)))
 
 
-def test_in_ray_data_with_two_workers(rows):
+def test_in_ray_data_with_two_workers(rows, monkeypatch):
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     ray = pytest.importorskip("ray")
     ray.init(address="local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1")
     try:
