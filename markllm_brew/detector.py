@@ -41,7 +41,7 @@ def token_detector(settings: Settings, vocab_size: int) -> TokenDetector:
     """The detector that the settings ask for, working on token ids."""
     placement = settings.build_placement()
     if isinstance(placement, ContextPlacement):
-        return ContextDetector(settings, placement)
+        return ContextDetector(settings, placement, vocab_size)
     kind = AlignDetector if settings.detector == "align" else WindowDetector
     return kind(settings, StreamTables(placement, vocab_size))
 

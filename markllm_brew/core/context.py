@@ -1,8 +1,5 @@
 """Context placement, this project's extension: the previous token chooses the codeword bit and the partition."""
 
-from functools import lru_cache, partial
-from typing import Any
-
 import numpy as np
 
 from markllm_brew.core.codes import Code
@@ -11,7 +8,6 @@ from markllm_brew.core.keys import Keystream
 # Measured need at delta 3: repeated contexts and flipped bits leave about a quarter of a bit per token.
 _TOKENS_PER_BIT = 4
 _TOKENS_FOR_CONFIDENCE = 24
-_CACHED_MASKS = 1 << 15
 
 
 class ContextPlacement:
@@ -27,10 +23,6 @@ class ContextPlacement:
         self.code = code
         self.payload_bits = payload_bits
         self._columns: list[int] | None = code.columns().tolist() if payload_bits <= code.k else None
-        self.mask = lru_cache(maxsize=_CACHED_MASKS)(self._mask)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), payload_bits=self.payload_bits), (self.keys, self.code)
 
     def partition(self, previous: int, vocab_size: int) -> np.ndarray:
         """The bit of every token id after `previous`, uint8[vocab_size]."""
@@ -42,7 +34,7 @@ class ContextPlacement:
     def token_bits(self, previous: np.ndarray, tokens: np.ndarray) -> np.ndarray:
         return self.keys.token_bits(b"context-partition", previous, tokens)
 
-    def _mask(self, previous: int) -> int:
+    def mask(self, previous: int) -> int:
         draw = self.keys.integer(b"context-bit", previous, 64)
         if self._columns is not None:
             draw = self._columns[draw % self.code.n]

@@ -9,7 +9,7 @@ import numpy as np
 from markllm_brew.core.context import ContextPlacement
 from markllm_brew.core.settings import Settings
 from markllm_brew.detection.estimate import MAX_ENUMERATED_BITS, Estimate, from_parities, log_sum
-from markllm_brew.detection.pairs import Pairs
+from markllm_brew.detection.pairs import MaskTable, Pairs
 from markllm_brew.detection.result import AGREES, NOT_SCORED, Evidence, blocks_of
 from markllm_brew.detection.tails import log_weighted_tail
 
@@ -34,23 +34,26 @@ class _Test(NamedTuple):
 
 
 class ContextDetector:
-    def __init__(self, settings: Settings, placement: ContextPlacement) -> None:
+    def __init__(self, settings: Settings, placement: ContextPlacement, vocab_size: int) -> None:
         self._settings = settings
         self._placement = placement
+        self._table = MaskTable(placement, vocab_size)
         self._bits = settings.payload_bits
 
     def nominal_flags(self, ids: np.ndarray, payload: int) -> np.ndarray:
-        return _flags(Pairs.of(self._placement, ids, np.zeros(len(ids), np.uint8)), payload, 0, len(ids))
+        return _flags(Pairs.of(self._table, ids, np.zeros(len(ids), np.uint8)), payload, 0, len(ids))
 
     def detect(self, ids: np.ndarray, roles: np.ndarray, claim: int | None = None, share: float = 1.0) -> Evidence:
         max_fpr = self._settings.max_fpr
         if len(ids) < 2:
             return Evidence.from_log_evidence(-math.inf, max_fpr=max_fpr, tokens=len(ids))
-        pairs = Pairs.of(self._placement, ids, roles)
+        pairs = Pairs.of(self._table, ids, roles)
         enough = -math.log(max_fpr * share)
         if claim is None:
             best = self._search(pairs, enough)
-            log_evidence = max(best.log_evidence - self._bits * _LOG_2, _log_presence(pairs))
+            log_evidence = best.log_evidence - self._bits * _LOG_2
+            if log_evidence < enough:
+                log_evidence = max(log_evidence, _log_presence(pairs))
         else:
             best = _test(pairs, claim)
             log_evidence = best.log_evidence

@@ -8,7 +8,7 @@ import numpy as np
 from markllm_brew.core.block import BlockPlacement
 from markllm_brew.core.codes import message_bits, parity
 from markllm_brew.core.payload import Framing
-from markllm_brew.detection.list_decoding import likeliest_words
+from markllm_brew.detection.list_decoding import every_likelihood, likeliest_words
 
 # A payload is named only at this confidence: at most 1 wrong in 200 even if every text sat on the line.
 MIN_CONFIDENCE = 0.995
@@ -17,6 +17,7 @@ MIN_CONFIDENCE = 0.995
 MAX_ENUMERATED_BITS = 8
 
 _SIGNS = np.array([-1.0, 1.0])
+_LISTED_BITS = 12
 _BIT_BEAM = 2048
 _SYMBOL_BEAM = 256
 _GARBLED_BLOCK = 1e-3
@@ -67,12 +68,10 @@ def from_parities(masks: np.ndarray, log_odds: np.ndarray, bits: int, claim: int
     Where the payloads are too many to list, a wrong one's likelihood ratio has mean 1 over random masks, so 2**bits
     stands for them all.
     """
+    if bits <= _LISTED_BITS:
+        return from_payloads(every_likelihood(masks, log_odds, bits), claim)
     log_ratio = math.log(2) - np.logaddexp(0, log_odds[:, None] * _SIGNS)
-    is_listed = 1 << bits <= _BIT_BEAM
-    if is_listed:  # masks that say nothing, so that undetermined bits are listed too
-        masks = np.concatenate([masks, np.uint64(1) << np.arange(bits, dtype=np.uint64)])
-        log_ratio = np.concatenate([log_ratio, np.zeros((bits, 2))])
-    return _from_list(masks[:, None], log_ratio, claim, _BIT_BEAM, 0.0 if is_listed else 2.0**bits)
+    return _from_list(masks[:, None], log_ratio, claim, _BIT_BEAM, 2.0**bits)
 
 
 def from_stream_bits(
@@ -108,5 +107,5 @@ def _from_list(masks: np.ndarray, log_ratio: np.ndarray, claim: int | None, beam
     else:
         symbols = parity(masks & np.uint64(claim)) @ (1 << np.arange(masks.shape[1]))
         word, score = claim, float(log_ratio[np.arange(len(masks)), symbols].sum())
-    others = np.append(scores[words != np.uint64(word)], math.log(unlisted) if unlisted else -math.inf)
+    others = np.append(scores[words != np.uint64(word)], math.log(unlisted))
     return Estimate(word, score - log_sum(others))

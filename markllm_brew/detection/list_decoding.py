@@ -24,6 +24,16 @@ def _parity(value: np.uint64) -> np.uint64:
 
 
 @kernel
+def every_likelihood(masks: np.ndarray, log_odds: np.ndarray, bits: int) -> np.ndarray:
+    """The log-likelihood of every word, up to a constant, from the log-odds that each mask's parity is 0."""
+    scores = np.zeros(1 << bits)
+    for group in range(len(masks)):
+        for word in range(np.uint64(len(scores))):
+            scores[word] -= log_odds[group] if _parity(masks[group] & np.uint64(word)) else 0.0
+    return scores
+
+
+@kernel
 def _eliminate(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Gaussian elimination. The first independent masks become the unknowns y of the search.
 

@@ -29,6 +29,20 @@ _END_BONUS = 3.0  # a text is more often marked to its very ends than nearly so
 _AS_SECOND, _AS_FIRST = np.array([_WEIGHTS[role] for role in Role]).T
 
 
+class MaskTable:
+    """Each token's mask, hashed on first use. Threads may race, but only to write the same value."""
+
+    def __init__(self, placement: ContextPlacement, vocab_size: int) -> None:
+        self.placement = placement
+        self._masks, self._is_known = np.zeros(vocab_size, np.uint64), np.zeros(vocab_size, bool)
+
+    def lookup(self, tokens: np.ndarray) -> np.ndarray:
+        for token in tokens[~self._is_known[tokens]].tolist():
+            self._masks[token] = self.placement.mask(token)
+            self._is_known[token] = True
+        return self._masks[tokens]
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Entry t is the pair that ends in token t. Entry 0 is never counted."""
@@ -40,13 +54,12 @@ class Pairs:
     last_seen: np.ndarray  # int64[T]: where the same pair stood before, or -1
 
     @classmethod
-    def of(cls, placement: ContextPlacement, ids: np.ndarray, roles: np.ndarray) -> "Pairs":
+    def of(cls, table: MaskTable, ids: np.ndarray, roles: np.ndarray) -> "Pairs":
         tokens, contexts, weights, first_seen, last_seen = _index(ids, roles, _AS_FIRST, _AS_SECOND)
         firsts = np.flatnonzero(last_seen < 0)
         bits = np.zeros(len(ids), np.uint8)
-        bits[firsts] = placement.token_bits(ids[firsts - 1], ids[firsts])
-        masks = np.array(list(map(placement.mask, tokens.tolist())), np.uint64)
-        return cls(contexts, masks, bits[first_seen], weights, last_seen)
+        bits[firsts] = table.placement.token_bits(ids[firsts - 1], ids[firsts])
+        return cls(contexts, table.lookup(tokens), bits[first_seen], weights, last_seen)
 
     def __len__(self) -> int:
         return len(self.bits)

@@ -7,7 +7,7 @@ import numpy as np
 from markllm_brew.core.block import BlockPlacement
 
 _BLOCKS_PER_TABLE = 48
-_CACHED_POSITIONS = 16_384
+_CACHED_POSITIONS = 32_768
 _TOKENS_PER_CHUNK = 4096
 
 

@@ -26,6 +26,7 @@ _DETECTORS: dict[str, dict[str, Any]] = {
     "context, 32 bits": {"placement": "context", "payload_bits": 32},
 }
 _TEXTS = 100
+_ROUNDS = 9
 _STEPS = 124  # four blocks, so that building a block's lists is paid for
 _PAYLOAD = 42
 
@@ -57,14 +58,17 @@ def speed_tables(model: str, data: str) -> list[Table]:
     def marked(name: str, tokens: int, seed: int = 0) -> str:
         return marked_text(brew[name].config.settings, tokenizer, words, tokens=tokens, payload=_PAYLOAD, seed=seed)
 
-    kgw_time = milliseconds_each(kgw.detect_watermark, human[: _TEXTS // 4])
-    detection = [{"detector": "KGW", "human_ms": kgw_time}]
+    # The contestants take turns, so that a slow spell of the machine falls on all of them.
+    runs = {("KGW", "human_ms"): (kgw.detect_watermark, human[: _TEXTS // 10])}
     for name, watermark in brew.items():
-        times = {
-            "marked_ms": milliseconds_each(watermark.detect_watermark, [marked(name, 200, n) for n in range(_TEXTS)]),
-            "human_ms": milliseconds_each(watermark.detect_watermark, human[:_TEXTS]),
-        }
-        detection.append({"detector": name, **times, "times_faster": kgw_time / max(times.values())})
+        runs[name, "marked_ms"] = watermark.detect_watermark, [marked(name, 200, seed) for seed in range(_TEXTS)]
+        runs[name, "human_ms"] = watermark.detect_watermark, human[:_TEXTS]
+    rounds = [{key: milliseconds_each(*run, rounds=1) for key, run in runs.items()} for _ in range(_ROUNDS)]
+    best = {key: min(each[key] for each in rounds) for key in runs}
+    detection = [{"detector": "KGW", "human_ms": best["KGW", "human_ms"]}]
+    for name in brew:
+        times = {kind: best[name, kind] for kind in ("marked_ms", "human_ms")}
+        detection.append({"detector": name, **times, "times_faster": best["KGW", "human_ms"] / max(times.values())})
 
     human_ids = tokenizer(human, add_special_tokens=False)["input_ids"]
 
@@ -87,7 +91,8 @@ def speed_tables(model: str, data: str) -> list[Table]:
         ),
         Table(
             "Detection of 200 tokens",
-            f"Mean milliseconds over {_TEXTS} texts, tokenising included. The ratio is for the slower kind of text.",
+            f"Mean milliseconds over {_TEXTS} texts (KGW: {_TEXTS // 10}) in the fastest of {_ROUNDS} rounds, "
+            "tokenising included. The ratio is for the slower kind of text.",
             detection,
             ("detector",),
             ("marked_ms", "human_ms", "times_faster"),
