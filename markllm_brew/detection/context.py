@@ -130,8 +130,10 @@ def _test(pairs: Pairs, payload: int) -> _Test:
     tests = []
     for (first, last), share in {**shares, (0, length): _WHOLE}.items():
         places = pairs.distinct(first, last)
-        log_tail = log_weighted_tail(pairs.weights[places], pairs.agree(payload, places))
-        tests.append(_Test(math.log(share) - log_tail, payload, first, last))
+        agrees, weights = pairs.agree(payload, places), pairs.weights[places]
+        # The plain binomial count suits unedited text and the weighted one rewritten text, so each gets half.
+        log_tail = min(log_weighted_tail(np.ones_like(weights), agrees), log_weighted_tail(weights, agrees))
+        tests.append(_Test(math.log(share / 2) - log_tail, payload, first, last))
     return max(tests)
 
 
