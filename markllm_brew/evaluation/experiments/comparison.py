@@ -21,7 +21,8 @@ def side_by_side(study: Study) -> Table:
     return Table(
         "Side by side",
         "Share of texts detected with the exact payload, blind (with 0 bits: detected). Each watermark is shown under "
-        "its own rule and under a threshold calibrated on the other half of the human texts.",
+        "its own rule and under a threshold calibrated on the other half of the human texts. BREW names a payload "
+        "only under its own rule, so calibration changes its TPR but not these shares.",
         rows,
         ("watermark", "bits", "delta", "rule", "false_positives", "wrong_of_named"),
         ("success",),
