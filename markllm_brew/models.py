@@ -33,7 +33,7 @@ def _transformers_version() -> tuple[int, ...]:
 
 def _convert_smollm2(target: Path) -> None:
     """Reading the GGUF file takes half a minute, so it is saved once as ordinary weights."""
-    from transformers import AutoModelForCausalLM, AutoTokenizer
+    from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
     try:
         import gguf  # noqa: F401
@@ -45,7 +45,9 @@ def _convert_smollm2(target: Path) -> None:
         print("Converting SmolLM2 (once)", file=sys.stderr)
         file = next(source.glob("*.gguf")).name
         AutoTokenizer.from_pretrained(source, gguf_file=file).save_pretrained(target)
-        loaded = AutoModelForCausalLM.from_pretrained(source, gguf_file=file)
+        # Older transformers does not see that the output layer is tied, and would leave it random.
+        config = AutoConfig.from_pretrained(source, gguf_file=file, tie_word_embeddings=True)
+        loaded = AutoModelForCausalLM.from_pretrained(source, gguf_file=file, config=config)
         # transformers refuses to save a model marked as quantised, though these weights are plain floats by now.
         vars(loaded.config).pop("quantization_config", None)
         plain = AutoModelForCausalLM.from_config(loaded.config)

@@ -17,12 +17,14 @@ from markllm_brew.core.codes import Code, parity, to_signs
 from markllm_brew.core.keys import Keystream
 from markllm_brew.core.payload import OUTER_TAPS, Framing
 from markllm_brew.detection.estimate import from_parities, from_symbols
+from markllm_brew.detection.roles import token_roles
 from markllm_brew.detector import token_detector
 from markllm_brew.evaluation import named_edits
 from markllm_brew.evaluation.experiments import lineup
 from markllm_brew.evaluation.experiments.table import Table
 from markllm_brew.evaluation.methods import Method
 from markllm_brew.evaluation.study import Study
+from markllm_brew.tokenizing import TextEncoder
 
 _VOTE_LOG_ODDS = 1.8
 _CHASE_BITS = 8
@@ -65,7 +67,7 @@ def _rateless(contexts: np.ndarray, votes: np.ndarray, rng: np.random.Generator)
 
 def _blocks(bits: int, taps: int, positions: np.ndarray, votes: np.ndarray, rng: np.random.Generator) -> bool:
     code, framing = bch_code(31, 6), Framing(Keystream(0), bits=bits, k=6, taps=taps)
-    payload, blocks = random.Random(rng.random()).getrandbits(bits), np.arange(positions.max() // code.n + 1)
+    payload, blocks = random.Random(rng.random()).getrandbits(bits), np.arange(positions.max(initial=0) // code.n + 1)
     sent = to_signs(code.encode_all(framing.symbols(payload, blocks)))
     received = np.bincount(positions, votes, sent.size).reshape(sent.shape) * sent
     likelihood = np.exp(received @ to_signs(code.encode_all(np.arange(64))).T / 2)
@@ -76,14 +78,17 @@ def _observed(study: Study, method: Method, edit: str, tokens: int) -> list[tupl
     settings = check_settings(method.config)
     detector = token_detector(settings, len(study.tokenizer))
     editors = named_edits.editors_for(edit, study.tokenizer, study.dataset.natural_texts, study.setup.seed)
-    observed = []
+    encoder, observed = TextEncoder(study.tokenizer), []
     for generation in study.generations(method, tokens):
         text = editors[-1].edit(generation.continuation)
-        ids = np.array(study.tokenizer(text, add_special_tokens=False)["input_ids"])
-        flags = detector.nominal_flags(ids, generation.payload or 0)
-        scored = np.flatnonzero(flags >= 0)
-        where = np.unique(ids[scored - 1], return_inverse=True)[1] if settings.placement == "context" else scored
-        observed.append((where, _VOTE_LOG_ODDS * (2.0 * flags[scored] - 1)))
+        ids, spans = encoder.encode(text)
+        if settings.placement == "context":
+            flags = detector.nominal_flags(ids, generation.payload or 0)
+            where = np.unique(ids[np.flatnonzero(flags >= 0) - 1], return_inverse=True)[1]
+        else:  # aligned first, since the contest is about wrong bits, not lost positions
+            flags = detector.detect(ids, token_roles(text, spans), generation.payload).flags
+            where = np.arange((flags >= 0).sum())
+        observed.append((where, _VOTE_LOG_ODDS * (2.0 * flags[flags >= 0] - 1)))
     return observed
 
 
