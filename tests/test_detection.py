@@ -7,9 +7,11 @@ import random
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import numpy as np
 import pytest
 
 from markllm_brew import BREWError, Detector, TextTooLongError
+from markllm_brew.core.simulation import simulate_tokens
 from markllm_brew.detector import MAX_TEXT_BYTES
 from markllm_brew.evaluation.metrics import overlap
 
@@ -135,6 +137,16 @@ def test_either_half_of_a_splice_can_be_verified(name, named, mark):
     first, second = mark(1, CONFIGS[name], tokens=300).split(), mark(2, CONFIGS[name], tokens=300, seed=1).split()
     text = " ".join(first[:190] + second[190:])
     assert [named(name).detect(text, claim)["is_watermarked"] for claim in (1, 2, 3)] == [True, True, False]
+
+
+def test_presence_without_a_payload_never_spans_a_long_text(named, tokenizer, words, passages):
+    settings = named("context 64 bits").settings
+    rng = np.random.default_rng(0)
+    few_contexts = tokenizer.decode(simulate_tokens(settings, words[:20], tokens=300, payload=9, error=0, rng=rng))
+    alone, inside = named("context 64 bits").detect_batch([few_contexts, passages[0] + few_contexts])
+    assert (alone["is_watermarked"], alone["payload"], alone["span"]) == (True, None, [0, len(few_contexts)])
+    assert (inside["is_watermarked"], inside["payload"]) == (True, None)
+    assert inside["span"] is None or inside["span"][0] > 0.8 * len(passages[0])
 
 
 def test_a_claim_is_confirmed_on_less_text_than_a_blind_reading_needs(named, mark):

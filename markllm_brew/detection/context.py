@@ -36,7 +36,6 @@ class _Test(NamedTuple):
 class ContextDetector:
     def __init__(self, settings: Settings, placement: ContextPlacement, vocab_size: int) -> None:
         self._settings = settings
-        self._placement = placement
         self._table = MaskTable(placement, vocab_size)
         self._bits = settings.payload_bits
 
@@ -99,14 +98,15 @@ class ContextDetector:
         return self._decode(pairs, start, stop, float(_STRENGTHS[fit.argmax()]), claim)
 
     def _describe(self, evidence: Evidence, pairs: Pairs, found: Estimate, is_located: bool) -> None:
-        """Without a payload to locate it by, the watermark is only known to be somewhere in the text."""
+        """Without a payload to locate it by, a long text gets no span: most of it may be a person's."""
         evidence.payload, evidence.confidence = found.payload, found.confidence
-        start, stop = _marked_range(pairs, found.payload, _STRENGTHS) if is_located else (0, len(pairs))
-        evidence.span = (max(start - 1, 0), stop)  # the first pair's context is marked text too
         if not is_located:
+            evidence.span = (0, len(pairs)) if len(pairs) <= _WINDOW_TOKENS_PER_BIT * self._bits else None
             return
+        start, stop = _marked_range(pairs, found.payload, _STRENGTHS)
+        evidence.span = (max(start - 1, 0), stop)  # the first pair's context is marked text too
         evidence.flags = _flags(pairs, found.payload, start, stop)
-        code, scored = self._placement.code, np.flatnonzero(evidence.flags != NOT_SCORED)
+        code, scored = self._table.placement.code, np.flatnonzero(evidence.flags != NOT_SCORED)
         evidence.blocks = blocks_of(code, scored, np.arange(len(scored)) // code.n, evidence.flags[scored] == AGREES)
 
 
