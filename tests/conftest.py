@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -64,9 +66,14 @@ def tiny_model(tokenizer):
 
 
 @pytest.fixture(scope="session")
-def tiny_folder(tiny_model, tokenizer, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tiny")
-    tiny_model.save_pretrained(folder)
+def tiny_folder(tiny_model, tokenizer, words, tmp_path_factory):
+    """A saved model that writes only whole words: random word pieces would not tokenize back to the same ids."""
+    folder, model = tmp_path_factory.mktemp("tiny"), copy.deepcopy(tiny_model)
+    with torch.no_grad():
+        model.model.embed_tokens.weight[:, 0] = 0.05
+        model.lm_head.weight[:, 0] = -10
+        model.lm_head.weight[words, 0] = 0
+    model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     return str(folder)
 
