@@ -15,14 +15,14 @@ from markllm_brew.detection.roles import Role
 from markllm_brew.detector import token_detector
 from markllm_brew.errors import BREWError
 
-# Measured on SmolLM2. The paper's formula for balanced lists is more hopeful, because real lists are seldom balanced.
-ERROR_BY_DELTA = {1.5: 0.23, 2.0: 0.165, 3.0: 0.08, 4.0: 0.04, 6.0: 0.01}
+# Measured on SmolLM2, except delta 4, which is interpolated. The paper's formula for balanced lists is more hopeful.
+ERROR_BY_DELTA = {1.5: 0.23, 2.0: 0.17, 3.0: 0.08, 4.0: 0.04, 6.0: 0.01}
 CODES = ((31, 6), (63, 7), (15, 5))
 MAX_TOKENS = 5000
 
 ASSUMPTIONS = (
     "Ordinary prose sampled at temperature 1. Code, lists, greedy decoding and low temperatures carry less.",
-    "Bit error rates like SmolLM2-135M's on news: "
+    "Bit error rates like SmolLM2-135M's on web text (interpolated at delta 4): "
     + ", ".join(f"{e:g} at delta {d:g}" for d, e in ERROR_BY_DELTA.items()),
     "Edits fall on tokens at random: a third each are replaced, deleted and inserted. Nobody targets the watermark.",
     "Word frequencies follow Zipf's law. The false-positive bound needs none of these assumptions.",
