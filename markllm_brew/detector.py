@@ -72,7 +72,7 @@ class Detector:
 
     def detect(self, text: str, payload: Payload | None = None) -> Result:
         """Looks for any payload or, given `payload`, verifies that one."""
-        return self._report(self._find(text, payload))
+        return self._report(self._find(text, self._claim(payload)))
 
     def detect_batch(self, texts: Iterable[str], payload: Payload | None = None) -> list[Result]:
         if isinstance(texts, str):
@@ -85,18 +85,18 @@ class Detector:
         Where no watermark is found, the best alignment would be a lucky one, so the text is compared with an unedited
         generation of `payload` instead.
         """
-        evidence, ids, spans = self._find(text, payload)
+        claim = self._claim(payload)
+        evidence, ids, spans = self._find(text, claim)
         flags = evidence.flags
         if not evidence.is_watermarked:
-            flags = self._detector.nominal_flags(ids, self._claim(payload, default=self.settings.payload) or 0)
+            flags = self._detector.nominal_flags(ids, self.settings.payload if claim is None else claim)
         cuts = [0, *spans[:-1, 1].tolist(), len(text)]
         return [text[start:end] for start, end in zip(cuts[: len(ids)], cuts[1:], strict=False)], flags.tolist()
 
-    def _claim(self, payload: Payload | None, default: int | None = None) -> int | None:
-        return default if payload is None else parse_payload(payload, self.settings.payload_bits)
+    def _claim(self, payload: Payload | None) -> int | None:
+        return None if payload is None else parse_payload(payload, self.settings.payload_bits)
 
-    def _find(self, text: str, payload: Payload | None) -> _Finding:
-        claim = self._claim(payload)
+    def _find(self, text: str, claim: int | None) -> _Finding:
         given = as_given(_checked(text))
         # The paper's detectors stay as published: one reading.
         cleaned = restored(given) if self.settings.detector == "align" else given

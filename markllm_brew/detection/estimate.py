@@ -37,6 +37,12 @@ class Estimate(NamedTuple):
         return self.log_odds + bits * math.log(2)
 
 
+def symbol_codewords(placement: BlockPlacement) -> np.ndarray | None:
+    """The codeword of every symbol a block can carry, uint8[symbols, n], or None where they are too many to try."""
+    bits = min(placement.code.k, placement.payload_bits)
+    return placement.code.encode_all(np.arange(1 << bits)) if bits <= MAX_ENUMERATED_BITS else None
+
+
 def log_sum(values: np.ndarray) -> float:
     top = float(values.max(initial=-math.inf))
     return top + math.log(np.exp(values - top).sum()) if top > -math.inf else top

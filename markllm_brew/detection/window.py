@@ -48,9 +48,8 @@ class WindowDetector:
         self._accepts_any = settings.detector == "any_codeword"
         self._accepted = 1 << code.k if self._accepts_any else 1
         self._rate = self._accepted * bounds.designated_rate(code.n, code.t)
-        symbol_bits = min(code.k, settings.payload_bits)
-        is_narrow = symbol_bits <= estimate.MAX_ENUMERATED_BITS
-        self._signs = to_signs(code.encode_all(np.arange(1 << symbol_bits)).T) if is_narrow else None
+        codewords = estimate.symbol_codewords(tables.placement)
+        self._signs = None if codewords is None else to_signs(codewords.T)
 
     def nominal_flags(self, ids: np.ndarray, payload: int) -> np.ndarray:
         return self._tables.nominal_flags(ids, payload)

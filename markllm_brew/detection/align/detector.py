@@ -11,7 +11,7 @@ from markllm_brew.detection.align.corridor import Corridor
 from markllm_brew.detection.align.lanes import Lanes
 from markllm_brew.detection.align.passage import Passage, pooled_estimate, weigh
 from markllm_brew.detection.align.search import find_anchors
-from markllm_brew.detection.estimate import MAX_ENUMERATED_BITS, MIN_CONFIDENCE
+from markllm_brew.detection.estimate import MIN_CONFIDENCE
 from markllm_brew.detection.result import Evidence, blocks_of
 from markllm_brew.detection.stream import StreamTables
 
@@ -29,8 +29,7 @@ class AlignDetector:
     def __init__(self, settings: Settings, tables: StreamTables) -> None:
         self._settings = settings
         self._tables = tables
-        is_narrow = min(tables.placement.code.k, settings.payload_bits) <= MAX_ENUMERATED_BITS
-        self._every_symbol = Lanes.of_every_symbol(tables) if is_narrow else None
+        self._every_symbol = Lanes.of_every_symbol(tables)
 
     def nominal_flags(self, ids: np.ndarray, payload: int) -> np.ndarray:
         return self._tables.nominal_flags(ids, payload)

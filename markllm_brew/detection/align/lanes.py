@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markllm_brew.core.codes import to_signs
+from markllm_brew.detection.estimate import symbol_codewords
 from markllm_brew.detection.stream import StreamTables
 
 
@@ -17,10 +18,12 @@ class Lanes:
     payload: int | None = None
 
     @classmethod
-    def of_every_symbol(cls, tables: StreamTables) -> "Lanes":
-        placement = tables.placement
-        codewords = placement.code.encode_all(np.arange(1 << min(placement.code.k, placement.payload_bits)))
-        return cls(tables, codewords, to_signs(codewords.T), placement.framing.is_spread)
+    def of_every_symbol(cls, tables: StreamTables) -> "Lanes | None":
+        """None where the symbols are too many."""
+        codewords = symbol_codewords(tables.placement)
+        if codewords is None:
+            return None
+        return cls(tables, codewords, to_signs(codewords.T), tables.placement.framing.is_spread)
 
     @classmethod
     def of_payload(cls, tables: StreamTables, payload: int) -> "Lanes":

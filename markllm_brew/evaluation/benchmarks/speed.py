@@ -42,8 +42,8 @@ peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sy
 resident = pathlib.Path("/proc/self/statm")
 before = int(resident.read_text().split()[1]) * resource.getpagesize() / 2**20 if resident.exists() else peak()
 start = time.perf_counter()
-result = detector.detect(text)
-print(json.dumps([time.perf_counter() - start, peak() - before, result["num_tokens"]]))
+detector.detect(text)
+print(json.dumps([time.perf_counter() - start, peak() - before]))
 """
 
 
@@ -122,5 +122,5 @@ def _long_text(config: dict[str, Any], model: str, text: str) -> tuple[float, in
         path = Path(scratch) / "long.txt"
         path.write_text(text, "utf-8")
         command = [sys.executable, "-c", _MEASURE_LONG_TEXT, json.dumps(config), model, str(path)]
-        seconds, megabytes, _ = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        seconds, megabytes = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     return seconds, round(megabytes)
