@@ -13,6 +13,8 @@ _NEW_NAMES = {
         "assets": "integrations.assets",
         "batch": "integrations.batch",
         "cli.records": "text.records",
+        "detection.pairs": "detection.context.pairs",
+        "evaluation.cpu_attention": "evaluation.cpu",
         "evaluation.wordnet": "integrations.wordnet",
         "models": "integrations.models",
         "planning": "evaluation.planning",

@@ -15,13 +15,16 @@ NAMES = {
     ".assets": "asset_folder cache_root",
     ".batch": "BatchDetector",
     ".brew": "BREW BREWConfig BREWLogitsProcessor BREWUtils",
-    ".cli.records": "Layout read_records",
+    ".cli.records": "Layout Layout.format_of read_records",
     ".compat": "markllm register",
     ".config": "BREWConfig check_settings default_config load_settings",
     ".core.bounds": "ball_volume any_codeword_rate designated_rate entropy_bound shift_rate shift_bound "
     "aggregate_bound blind_bound match_tail embedding_error delta_for_error block_success miss_bound",
+    ".detection.context": "ContextDetector",
+    ".detection.pairs": "MaskTable Pairs",
     ".detector": "Detector MAX_TEXT_BYTES token_detector",
     ".evaluation.analyzers": "Perplexity BLEU BERTScore LogDiversity",
+    ".evaluation.cpu_attention": "use_fast_cpu_attention",
     ".evaluation.datasets": "load_dataset",
     ".evaluation.edits": "SynonymEditor DeletionEditor CropEditor PasteEditor WordProcessorEditor DropPromptEditor "
     "Reseeded ShuffleEditor RenderedMarkdownEditor",
@@ -86,6 +89,13 @@ def test_a_moved_module_is_the_same_module():
     from markllm_brew.batch import BatchDetector
 
     assert BatchDetector is markllm_brew.batch.BatchDetector is markllm_brew.BatchDetector
+
+
+def test_a_layout_names_a_files_format():
+    from markllm_brew.cli.records import Layout
+
+    assert [Layout().format_of(name) for name in ("a.TSV", "a.json", "a.txt")] == ["csv", "jsonl", "text"]
+    assert (Layout(field="body").format_of("a.txt"), Layout("lines").format_of("a.csv")) == ("jsonl", "lines")
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)

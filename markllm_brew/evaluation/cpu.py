@@ -40,6 +40,15 @@ def cache_options(model: Any, length: int) -> dict[str, Any]:
 
 def speed_up(model: Any) -> None:
     """For inference only: replaces one-token attention, and packs float32 weights for oneDNN."""
+    use_fast_cpu_attention(model)
+    if _applies_to(model) and model.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+        for layer in model.modules():
+            if isinstance(layer, torch.nn.Linear):
+                packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), None)
+                layer.forward = partial(_multiply, packed, layer.bias)
+
+
+def use_fast_cpu_attention(model: Any) -> None:
     if not _applies_to(model):
         return
     from transformers import AttentionInterface, AttentionMaskInterface
@@ -48,11 +57,6 @@ def speed_up(model: Any) -> None:
     AttentionInterface.register(_NAME, _attend)
     AttentionMaskInterface.register(_NAME, sdpa_mask)
     model.set_attn_implementation(_NAME)
-    if model.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-        for layer in model.modules():
-            if isinstance(layer, torch.nn.Linear):
-                packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), None)
-                layer.forward = partial(_multiply, packed, layer.bias)
 
 
 def _multiply(packed: Any, bias: Any, inputs: Any) -> Any:

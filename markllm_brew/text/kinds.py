@@ -42,8 +42,12 @@ def binary_kind(source: Source) -> str | None:
     return None
 
 
+def kind_by_suffix(suffix: str) -> str | None:
+    return next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+
+
 def text_kind(source: Source, head: str, field: str | None) -> str:
-    by_suffix = next((kind for kind, suffixes in _SUFFIXES.items() if source.suffix in suffixes), None)
+    by_suffix = kind_by_suffix(source.suffix)
     head = head.replace("\r\n", "\n")
     if by_suffix in ("jsonl", "csv"):
         return by_suffix

@@ -25,6 +25,10 @@ class Layout:
     field: str | None = None
     encoding: str | None = None
 
+    def format_of(self, path: str) -> str:
+        """From the name alone. Reading also looks at the content, which may say otherwise."""
+        return self.format or kinds.kind_by_suffix(Path(path).suffix.lower()) or ("jsonl" if self.field else "text")
+
 
 def list_files(inputs: Sequence[str], *, leave_out: Iterable[Path] = ()) -> Iterator[str]:
     """In a fixed order. A folder's hidden entries are skipped, and so are the files in `leave_out`."""
