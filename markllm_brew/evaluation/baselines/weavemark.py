@@ -17,8 +17,9 @@ from markllm_brew.evaluation.baselines.sampled import SampledConfig, SampledWate
 BLOCKS = {12: 12, 16: 16, 24: 12, 32: 16, 48: 16, 64: 16}
 _LAYERS, _CONTEXT = 10, 2
 _GOLAY = 0b101011100011
-# Of each layer's vote in lightly edited prose. Later layers have less entropy left, so their votes weigh less.
-_AGREEMENTS = np.linspace(0.72, 0.56, _LAYERS)
+# Of each layer's vote: a line fitted to the tuning prompts under another key, whole, halved, with synonyms and
+# translated. Later layers have less entropy left, so their votes weigh less.
+_AGREEMENTS = np.linspace(0.68, 0.56, _LAYERS)
 _WEIGHTS = np.log(_AGREEMENTS / (1 - _AGREEMENTS)) / 2
 _DRIFT = float(np.log(4 * _AGREEMENTS * (1 - _AGREEMENTS)).sum() / 2)  # of a token's log ratio, whatever its votes
 
