@@ -177,6 +177,8 @@ def test_every_experiment_reaches_the_report(tiny_folder, tiny_t5, save, tokeniz
     assert page.count('src="data:image/png') == 4
     assert "&lt;i&gt;data.txt" in page
     assert "apt-get install apertium" in tables["tradeoff"].note
+    assert {row["watermark"] for row in tables["lengths"].rows} == {"BREW unbiased (our extension)", "WeaveMark"}
+    assert {(row["tokens"], row["setting"]) for row in tables["whole_answers"].rows} == {(50, "chat at 0.7")}
     assert not any("15485863" in path.read_text("utf-8", "ignore") for path in (tmp_path / "out").iterdir())
     assert [row["ber"] < 0.1 for row in tables["bit_errors"].rows] == [True, False, True, False]
 

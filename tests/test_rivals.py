@@ -11,6 +11,8 @@ from markllm_brew import ConfigError, load_model
 from markllm_brew.evaluation import abstention
 from markllm_brew.evaluation.baselines.base import payload_odds
 from markllm_brew.evaluation.baselines.weavemark import codeword_signs, reweighted
+from markllm_brew.evaluation.experiments.rules import about_texts
+from markllm_brew.evaluation.generation import Generation
 
 
 @pytest.mark.parametrize(
@@ -81,3 +83,9 @@ def test_abstention_names_as_much_as_the_allowed_errors_permit():
     for allowed, named in ((0, 1), (1, 3), (2, 5)):
         sure = abstention.abstaining(results, abstention.tuned_threshold(results, allowed))
         assert [each["payload"] for each in sure] == [1] * named + [None] * (5 - named)
+
+
+def test_loops_show_beside_perplexity_and_texts_may_share_phrases():
+    texts = [[1, 2, 3, 4, 5, 6, 7], [1, 2, 3, 4, 5, 6, 7], [9] * 7, [8] * 3]
+    about = about_texts([Generation("", "", None, ids, None, 0.0) for ids in texts])
+    assert (about["distinct_4-grams"], about["length"], about["perplexity"]) == (9 / 12, 6, 1)

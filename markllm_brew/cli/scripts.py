@@ -114,7 +114,7 @@ def tune_unbiased() -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--model", default="smollm2", help="hub name or folder (default: %(default)s)")
-    parser.add_argument("--data", default="builtin", help="human text, as for `markllm-brew compare`")
+    parser.add_argument("--data", default="builtin", help="passages, as for `markllm-brew compare`")
     return parser
 
 

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from markllm_brew.compat import markllm
-from markllm_brew.evaluation import edits
-from markllm_brew.evaluation.translation import RoundTripEditor
+from markllm_brew.evaluation import edits, translation
 
 NONE = "none"
 WHITESPACE = "whitespace collapsed"
@@ -30,6 +29,10 @@ def synonym_edit(percent: int, length: str) -> str:
 SAME_LENGTH, LONGER, HEAVY = synonym_edit(10, "same"), synonym_edit(10, "longer"), synonym_edit(30, "any")
 
 
+def available(names: Sequence[str]) -> list[str]:
+    return [name for name in names if name != TRANSLATED or translation.is_installed()]
+
+
 def editors_for(name: str, tokenizer: Any, human_texts: Sequence[str], seed: int) -> list[Any]:
     """New editors that turn prompt plus continuation into the text to detect."""
     theirs = markllm("evaluation.tools.text_editor")
@@ -38,7 +41,7 @@ def editors_for(name: str, tokenizer: Any, human_texts: Sequence[str], seed: int
     if name == WHITESPACE:
         return [theirs.TruncatePromptTextEditor()]
     if name == TRANSLATED:
-        return [edits.DropPromptEditor(), RoundTripEditor()]
+        return [edits.DropPromptEditor(), translation.RoundTripEditor()]
     if match := re.match(r"(\d+)% synonyms, (\w+)", name):
         return [edits.DropPromptEditor(), edits.SynonymEditor(tokenizer, int(match[1]) / 100, match[2], seed)]
     editors = {

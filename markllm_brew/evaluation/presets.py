@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 EXPERIMENTS = (
     "tradeoff",
+    "whole_answers",
+    "greedy",
     "lengths",
     "second_model",
     "side_by_side",

@@ -86,17 +86,28 @@ def weavemark(bits: int) -> Method:
     return Method("WeaveMark", "WeaveMark", {"payload_bits": bits, "z_threshold": 0}, "best guess")
 
 
-def biased(delta: float) -> list[Method]:
-    return [align(delta, 32), context(delta, 32)]
+def weavemark_with_verdict(bits: int) -> Method:
+    return Method(
+        "WeaveMark with 2 presence layers", "WeaveMark", {"payload_bits": bits, "presence_layers": 2}, "z > 4"
+    )
 
 
-def strongest(study: Study) -> list[Method]:
-    """With 32 bits, or as many as each can hold."""
+def biased(delta: float, bits: int = 32) -> list[Method]:
+    return [align(delta, bits), context(delta, bits)]
+
+
+def with_fewer_bits(study: Study) -> list[Method]:
+    """The rivals that cannot hold 32 bits, with as many as they can."""
     most = min(len(study.tokenizer).bit_length() - 1, 16)
     bricks = Method("Three Bricks", "ThreeBricks", {"payload_bits": most}, "p ≤ 1e-6")
-    rivals = [weavemark(32), bricks, Method("SynthID-Text", "SynthIDText", {}, "z > 4")]
-    return [unbiased(32), *biased(3.0), context(2.0, 32), *rivals]
+    return [bricks, Method("SynthID-Text", "SynthIDText", {}, "z > 4")]
 
 
 def for_chat() -> list[Method]:
-    return [unbiased(32), context(3.0, 32), weavemark(32)]
+    """Those with 32 bits, less WeaveMark's weaker form."""
+    sweep = [placement(delta, 32) for placement in (align, context) for delta in (2.0, 3.0, 6.0)]
+    return [unbiased(32), *sweep, weavemark(32)]
+
+
+def strongest(study: Study) -> list[Method]:
+    return [*for_chat(), weavemark_with_verdict(32), *with_fewer_bits(study)]

@@ -20,6 +20,8 @@ BY_NAME: dict[str, Callable[[Study], Table]] = {
     experiment.__name__: experiment
     for experiment in (
         tradeoff.tradeoff,
+        tradeoff.whole_answers,
+        tradeoff.greedy,
         tradeoff.lengths,
         tradeoff.second_model,
         comparison.side_by_side,

@@ -5,22 +5,21 @@ import dataclasses
 from tqdm import tqdm
 
 from markllm_brew.evaluation import named_edits as edit
-from markllm_brew.evaluation import sampling, translation
+from markllm_brew.evaluation import sampling
 from markllm_brew.evaluation.experiments import lineup
 from markllm_brew.evaluation.experiments.table import Table
 from markllm_brew.evaluation.metrics import perplexity
 from markllm_brew.evaluation.study import Study
 
 _EDITS = [edit.NONE, edit.WHITESPACE, edit.PROMPT_KEPT, edit.LONGER, edit.DELETED, edit.WORD_PROCESSOR, edit.SHUFFLED]
-_EDITS += [edit.PASTED, edit.HALF_KEPT, edit.LAST_HALF, edit.HEAVY]
+_EDITS += [edit.PASTED, edit.HALF_KEPT, edit.LAST_HALF, edit.HEAVY, edit.TRANSLATED]
 _LONG_GENERATIONS, _LONG_CHATS, _ANSWERS = 50, 100, 50
 
 
 def unbiased(study: Study) -> Table:
     tokens, long_tokens = study.setup.tokens, study.setup.long_tokens
     news, chat = study.under(sampling.NEWS), study.under(sampling.LONG_CHAT)
-    edits = [*_EDITS, *([edit.TRANSLATED] if translation.is_installed() else [])]
-    cells = [(news, lineup.unbiased(32), name, tokens, 0) for name in edits]
+    cells = [(news, lineup.unbiased(32), name, tokens, 0) for name in edit.available(_EDITS)]
     cells += [
         (news, lineup.unbiased(32, is_weighed=True), edit.HEAVY, tokens, 0),
         (study.under(sampling.NEWS, _LONG_GENERATIONS), lineup.unbiased(32), edit.NONE, tokens, 2 * long_tokens),
