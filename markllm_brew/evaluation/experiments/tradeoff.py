@@ -21,7 +21,7 @@ from markllm_brew.evaluation.study import Row, Study
 _EDITS = (edit.NONE, edit.DELETED, edit.SHUFFLED, edit.LAST_HALF, edit.HEAVY, edit.TRANSLATED)
 _HEADLINE_EDITS = (edit.NONE, edit.DELETED, edit.LAST_HALF, edit.TRANSLATED)
 _SHARES_OF_LENGTH = (0.125, 0.25, 0.375, 0.5, 0.75, 1.0)
-_QUALITY = ("perplexity_ratio", "distinct_4-grams")
+_QUALITY = ("length", "perplexity_ratio", "distinct_4-grams")
 
 
 def tradeoff(study: Study) -> Table:
@@ -44,7 +44,7 @@ def whole_answers(study: Study) -> Table:
     methods = [lineup.unbiased(32), lineup.align(3.0, 32), lineup.weavemark(32)]
     rows = uncalibrated(_rows(own, methods, edit.available(_HEADLINE_EDITS), tokens))
     note = f"Share with the exact payload, blind. {ABOUT_ABSTENTION} {_about_unmarked(own, tokens)}{_skipped()}"
-    index = ("watermark", "bits", "delta", "length", *_QUALITY, "rule", "false_positives", "wrong_of_named")
+    index = ("watermark", "bits", "delta", *_QUALITY, "rule", "false_positives", "wrong_of_named")
     return Table("Whole answers", note, rows, index, ("success",), "edit")
 
 

@@ -20,6 +20,7 @@ _HEADINGS = {
     "perplexity_ratio": "perplexity over unmarked",
     "judged_ratio": "the same, by the other model",
     "kept": "first",
+    "length": "mean tokens",
 }
 _POOLED = ("wrong_of_named", "edit_rate")  # shown once a line, from all its rows
 _DETAILS = ("tpr", "fpr", "precision", "f1", "auc", "exact", "wrong", "payload_ber", "edit_rate")
