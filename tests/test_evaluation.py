@@ -1,6 +1,8 @@
+import copy
 import csv
 import json
 import random
+import shutil
 
 import pytest
 import torch
@@ -195,6 +197,18 @@ def test_own_chat_prompts_and_sampling_options(tiny_folder, tmp_path, monkeypatc
     assert all(
         part in text for part, text in zip(("user\nPlain", "system\nBe brief.", "user\nField"), asked, strict=True)
     )
+
+
+def test_chat_on_a_second_model_without_a_template_is_refused_at_once(tiny_folder, tokenizer, tmp_path):
+    base = shutil.copytree(tiny_folder, tmp_path / "base")
+    plain = copy.deepcopy(tokenizer)
+    plain.chat_template = None
+    (base / "chat_template.jinja").unlink(missing_ok=True)
+    plain.save_pretrained(base)
+    study = Study(Setup(model=tiny_folder, second_model=str(base), chat=True, texts=1, tokens=3), tmp_path / "cache")
+    with pytest.raises(BREWError, match="base has no chat template.*--second-model"):
+        BY_NAME["second_model"](study)
+    assert not list((tmp_path / "cache").rglob("*.json"))
 
 
 def test_the_report_does_not_call_the_built_in_passages_human(tmp_path):

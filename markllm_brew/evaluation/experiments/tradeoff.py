@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+from markllm_brew.errors import BREWError
 from markllm_brew.evaluation import named_edits as edit
 from markllm_brew.evaluation import sampling, translation
 from markllm_brew.evaluation.experiments import lineup
@@ -73,6 +74,8 @@ def lengths(study: Study) -> Table:
 
 def second_model(study: Study) -> Table:
     second = Study(dataclasses.replace(study.setup, model=study.setup.second_model), study.cache_folder)
+    if second.generator.sampling.chat and not second.tokenizer.chat_template:
+        raise BREWError(f"{second.name} has no chat template; give a chat model as --second-model, or leave out --chat")
     methods, rows = [lineup.unbiased(32), lineup.align(3.0, 32), lineup.weavemark(32)], []
     for writer, judge in ((study, second), (second, study)):
         own = _under(writer, sampling.NEWS)
