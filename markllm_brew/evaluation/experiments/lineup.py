@@ -97,10 +97,10 @@ def biased(delta: float, bits: int = 32) -> list[Method]:
 
 
 def with_fewer_bits(study: Study) -> list[Method]:
-    """The rivals that cannot hold 32 bits, with as many as they can."""
+    """The rivals that cannot hold 32 bits, with as many as they can, and the unbiased scheme with at least as many."""
     most = min(len(study.tokenizer).bit_length() - 1, 16)
     bricks = Method("Three Bricks", "ThreeBricks", {"payload_bits": most}, "p ≤ 1e-6")
-    return [bricks, Method("SynthID-Text", "SynthIDText", {}, "z > 4")]
+    return [unbiased(16), bricks, Method("SynthID-Text", "SynthIDText", {}, "z > 4")]
 
 
 def for_chat() -> list[Method]:

@@ -18,7 +18,7 @@ ABOUT_ABSTENTION = (
 
 
 def under_each_rule(study: Study, methods: list[Method], cells: list[Row], tokens: int | None = None) -> list[Row]:
-    """BREW's methods come first, since the rivals are allowed as many wrong payloads as the best of them names.
+    """A rival is allowed as many wrong payloads as the best of the BREW methods before it names.
 
     A cell has an `edit`, and may have the number of tokens `kept`.
     """

@@ -11,8 +11,9 @@ from markllm_brew.evaluation.experiments.table import Table
 
 Row = dict[str, Any]
 
-# By the start of the name, in Okabe and Ito's colours. The markers tell them apart in grey.
+# By the start of the label, in Okabe and Ito's colours. The markers tell them apart in grey.
 _LOOKS = {
+    "BREW unbiased (our extension), 16 bits": ("#56B4E9", "X"),
     "BREW unbiased": ("#009E73", "o"),
     "BREW align": ("#0072B2", "s"),
     "BREW context": ("#D55E00", "D"),
@@ -31,7 +32,7 @@ def tradeoff_figure(table: Table) -> Figure:
     figure = Figure(figsize=(11, 7), layout="constrained")
     panels = figure.subplots(2, len(settings), sharey=True, sharex="col", squeeze=False)
     for (top, bottom), ((setting,), own) in zip(panels.T, settings.items(), strict=True):
-        for rows in _grouped(own, "watermark", "rule").values():
+        for rows in _grouped(own, "watermark", "bits", "rule").values():
             strengths = list(_grouped(rows, "delta").values())  # each has the unedited text first
             ratios = [cells[0]["perplexity_ratio"] for cells in strengths]
             unedited = [cells[0]["exact"] for cells in strengths]
@@ -83,16 +84,16 @@ def _grouped(rows: list[Row], *names: str) -> dict[Any, list[Row]]:
     return groups
 
 
-def _look(row: Row) -> tuple[str, str]:
-    return next(look for start, look in _LOOKS.items() if row["watermark"].startswith(start))
+def _look(label: str) -> tuple[str, str]:
+    return next(look for start, look in _LOOKS.items() if label.startswith(start))
 
 
 def _draw(axes: Axes, places: list[float], shares: list[float], row: Row, detail: str) -> None:
-    colour, marker = _look(row)
     label = row["watermark"] + detail + ("" if _is_brew(row) else f", {row['rule']}")
+    colour, marker = _look(label)
     style: dict[str, Any] = {"linestyle": "--", "markerfacecolor": "none"} if row["rule"] == _BEST_GUESS else {}
-    # BREW's larger markers lie below, so that a rival in the same place does not hide them.
-    axes.plot(places, shares, color=colour, marker=marker, markersize=8 if marker == "o" else 6, label=label, **style)
+    # The circles are larger, so that another in the same place does not hide them.
+    axes.plot(places, shares, color=colour, marker=marker, markersize=9 if marker == "o" else 6, label=label, **style)
 
 
 def _name_delta(axes: Axes, ratio: float, share: float, row: Row) -> None:
@@ -100,7 +101,7 @@ def _name_delta(axes: Axes, ratio: float, share: float, row: Row) -> None:
     if row["delta"]:
         offset = (4, -12) if row["watermark"].startswith("BREW align") else (-16, 6)
         place: dict[str, Any] = {"xytext": offset, "textcoords": "offset points", "fontsize": 8}
-        axes.annotate(f"δ {row['delta']:g}", (ratio, share), color=_look(row)[0], **place)
+        axes.annotate(f"δ {row['delta']:g}", (ratio, share), color=_look(row["watermark"])[0], **place)
 
 
 def _finished(figure: Figure) -> Figure:
