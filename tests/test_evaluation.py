@@ -135,6 +135,7 @@ def test_qu_corrects_one_wrong_symbol(load):
     assert watermark.decide(symbols, 0.0) == (True, 0xABCDE)
 
 
+@pytest.mark.filterwarnings("error:.*is deprecated.*generate:FutureWarning")
 def test_the_cpu_speed_ups_give_the_same_logits(tiny_folder, tokenizer):
     inputs, model = encode_prompts(tokenizer, ["Hi", "A longer prompt"], device="cpu"), load_model(tiny_folder)
     options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}

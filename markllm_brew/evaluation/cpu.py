@@ -17,6 +17,7 @@ def _applies_to(model: Any) -> bool:
 def cache_options(model: Any, length: int) -> dict[str, Any]:
     """`generate` options for a key-value cache that is allocated once. The usual one is copied at every step."""
     from transformers import cache_utils
+    from transformers.generation import utils
 
     if not _applies_to(model) or not hasattr(cache_utils, "DynamicLayer"):
         return {}
@@ -35,7 +36,8 @@ def cache_options(model: Any, length: int) -> dict[str, Any]:
             return self.keys, self.values
 
     layers = [ReservedLayer() for _ in range(model.config.num_hidden_layers)]
-    return {"past_key_values": cache_utils.Cache(layers=layers), "cache_implementation": None}
+    argument = "cache" if "cache" in utils.ALL_CACHE_NAMES else "past_key_values"  # transformers 6 drops the old name
+    return {argument: cache_utils.Cache(layers=layers), "cache_implementation": None}
 
 
 def speed_up(model: Any) -> None:
