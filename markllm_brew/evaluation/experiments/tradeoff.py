@@ -18,6 +18,7 @@ from markllm_brew.evaluation.experiments.table import Table
 from markllm_brew.evaluation.methods import Method
 from markllm_brew.evaluation.metrics import perplexity
 from markllm_brew.evaluation.study import Row, Study
+from markllm_brew.integrations.prompts import encode_prompts
 
 _EDITS = (edit.NONE, edit.DELETED, edit.SHUFFLED, edit.LAST_HALF, edit.HEAVY, edit.TRANSLATED)
 _HEADLINE_EDITS = (edit.NONE, edit.DELETED, edit.LAST_HALF, edit.TRANSLATED)
@@ -74,8 +75,11 @@ def lengths(study: Study) -> Table:
 
 def second_model(study: Study) -> Table:
     second = Study(dataclasses.replace(study.setup, model=study.setup.second_model), study.cache_folder)
-    if second.generator.sampling.chat and not second.tokenizer.chat_template:
-        raise BREWError(f"{second.name} has no chat template; give a chat model as --second-model, or leave out --chat")
+    try:  # now, since the first model's texts take minutes
+        encode_prompts(second.tokenizer, ["Hello"], device="cpu", chat=second.generator.sampling.chat)
+    except BREWError:
+        fix = "give a chat model as --second-model, or leave out --chat"
+        raise BREWError(f"{second.name} has no chat template; {fix}") from None
     methods, rows = [lineup.unbiased(32), lineup.align(3.0, 32), lineup.weavemark(32)], []
     for writer, judge in ((study, second), (second, study)):
         own = _under(writer, sampling.NEWS)
